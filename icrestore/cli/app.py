@@ -1,0 +1,75 @@
+"""The `icrestore` program: its commands, and its exit codes."""
+
+import ctypes
+import logging
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import icrestore
+from icrestore.cli import console
+from icrestore.cli.corrupt import corrupt
+from icrestore.cli.evaluate import evaluate
+from icrestore.cli.restore import restore
+from icrestore.errors import SettingError
+
+app = typer.Typer(
+    name="icrestore",
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+for command in (corrupt, restore, evaluate):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"icrestore {icrestore.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Restore blurred, downsampled pictures with Poisson-Gaussian or Laplace-Gaussian noise."""
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large blocks back to the kernel, and every layer would fault them in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
+
+
+def run(arguments: list[str]) -> int:
+    """0: all done. 1: some picture failed. 2: bad usage. 130: interrupted."""
+    try:
+        return int(app(arguments or ["--help"], prog_name="icrestore", standalone_mode=False) or 0)
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except typer.TyperException as error:
+        message = getattr(error, "format_message", error.__str__)()
+        console.say(f"error: {message.rstrip('.')}: see --help")
+        return 2
+    except Exception as error:
+        name = getattr(error, "filename", None)
+        console.say(f"error: {f'{name}: ' if name else ''}{console.describe(error)}")
+        return 2 if isinstance(error, SettingError) else 1
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
+    for library in ("tifffile", "imagecodecs"):  # what they log about a file, its error says
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    keep_freed_memory()
+    code = run(sys.argv[1:])
+    if code == 130:
+        console.say("interrupted: finished results are kept, and --resume skips them")
+    sys.exit(code)

@@ -1,0 +1,164 @@
+"""Decides where each result goes, so that no input is replaced and no output is shared."""
+
+import collections
+import dataclasses
+import io
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from icrestore.cli import folders
+from icrestore.errors import IcrestoreError, SettingError
+from icrestore.files import formats, record
+from icrestore.files.picture import Picture
+
+PIPE = "-"
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """One picture's way in and out. Paths are absolute, for a worker with another current folder."""
+
+    input: str
+    output: str
+    relative: Path  # its name within the folder that it was found in
+    walked: bool  # found in a folder, not named by the user
+    home: Path = dataclasses.field(default_factory=Path.cwd)
+    problem: str | None = None
+
+    def read(self) -> Picture:
+        if self.problem:
+            raise IcrestoreError(self.problem)
+        if self.input == PIPE:
+            return formats.decode(io.BytesIO(sys.stdin.buffer.read()))
+        return formats.read(self.home / self.input)
+
+    def format(self, picture: Picture) -> str:
+        if self.output != PIPE:
+            return formats.output_format(Path(self.output))
+        return "png" if picture.format in formats.BECOME_PNG else picture.format
+
+    def write(self, picture: Picture) -> None:
+        if self.output != PIPE:
+            formats.write(self.home / self.output, picture)
+            return
+        sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
+        sys.stdout.buffer.flush()
+
+
+def identity(path: Path | str) -> object:
+    """The same for every name of one file, whether or not it exists yet."""
+    try:
+        found = os.stat(path)
+        return found.st_dev, found.st_ino
+    except OSError:
+        name = os.path.realpath(path)
+        return name if sys.platform == "linux" else name.casefold()
+
+
+def is_result(picture: Picture, kinds: Sequence[str]) -> bool:
+    try:
+        return picture.record is not None and record.parse(picture.record).kind in kinds
+    except IcrestoreError:
+        return False
+
+
+def _sources(inputs: Sequence[str], out: Path | None, kind: str) -> Iterator[Task]:
+    for name in inputs:
+        if name == PIPE or not os.path.isdir(name):
+            yield Task(name, "", Path(Path(name).name or name), walked=False)
+            continue
+        found = folders.pictures(Path(name), out)
+        found = [
+            p for p in found if not any(folders.is_marked(p, k) for k in (kind, record.RESTORED))
+        ]
+        if not found:
+            raise SettingError(
+                f"{name}: no pictures in this folder: give PNG, JPEG, TIFF, NPY or FITS"
+            )
+        yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
+
+
+def _target(task: Task, folder: Path | None, kind: str, keep_suffix: bool = False) -> Path:
+    source = Path(task.input) if folder is None else folder / task.relative
+    lossless = formats.SUFFIXES.get(source.suffix.lower(), "jpeg") not in formats.BECOME_PNG
+    stem = source.name if keep_suffix and not lossless else source.stem
+    stem += "" if folder else f".{kind}"
+    return source.parent / (stem + (source.suffix if lossless else ".png"))
+
+
+def _single(tasks: list[Task], output: str) -> list[Task]:
+    if len(tasks) > 1:
+        raise SettingError(f"-o {output} can hold one picture, not {len(tasks)}: give a folder")
+    if output == PIPE and sys.stdout.isatty():
+        raise SettingError("a picture cannot go to the terminal: pipe it on, or give -o FILE")
+    if output != PIPE:
+        formats.output_format(Path(output))
+    return [dataclasses.replace(tasks[0], output=output)]
+
+
+def _beside_or_within(tasks: list[Task], folder: Path | None, kind: str) -> list[Task]:
+    """Where a.jpg and a.png would share a result, the JPEG's keeps `.jpg` in its name."""
+    keys = [identity(_target(task, folder, kind)) for task in tasks]
+    claims = collections.Counter(keys)
+    targets = (
+        _target(task, folder, kind, claims[key] > 1) for task, key in zip(tasks, keys, strict=True)
+    )
+    return [
+        dataclasses.replace(t, output=str(path)) for t, path in zip(tasks, targets, strict=True)
+    ]
+
+
+def _is_earlier_result(task: Task, kind: str) -> bool:
+    try:
+        return folders.is_marked(Path(task.input), kind) and is_result(task.read(), [kind])
+    except (IcrestoreError, OSError):
+        return False
+
+
+def plan(
+    inputs: Sequence[str],
+    output: str | None,
+    kind: str,
+    used: Iterable[Path | str],
+    extras: Iterable[Path] = (),
+) -> list[Task]:
+    """`used` are other files that the run reads, and `extras` other files that it writes."""
+    folder = None if output in (None, PIPE) else Path(str(output))
+    distinct = {os.path.abspath(task.input): task for task in _sources(inputs, folder, kind)}
+    tasks = list(distinct.values())
+    is_file = output == PIPE
+    if folder and not folder.is_dir() and not str(output).endswith(("/", os.sep)):
+        lone = len(tasks) == 1 and not tasks[0].walked
+        is_file = folder.suffix.lower() in formats.SUFFIXES or (lone and bool(folder.suffix))
+    if PIPE in inputs and not is_file:
+        if output or len(tasks) > 1:
+            raise SettingError("standard input is one picture with no name: give -o FILE or -o -")
+        is_file, output = True, PIPE
+    tasks = _single(tasks, str(output)) if is_file else _beside_or_within(tasks, folder, kind)
+
+    outputs = {identity(task.output) for task in tasks}
+    if len(tasks) > 1 and not folder:  # a shell pattern also matches the last run's results
+        tasks = [
+            t for t in tasks if identity(t.input) not in outputs or not _is_earlier_result(t, kind)
+        ]
+    taken = {
+        identity(path): "an input"
+        for path in (*used, *(task.input for task in tasks))
+        if path != PIPE
+    }
+    for path in extras:
+        if identity(path) in taken or identity(path) in outputs:
+            raise SettingError(
+                f"{path} is already an input or an output of this run: choose another name"
+            )
+        taken[identity(path)] = "another output"
+    for index, task in enumerate(tasks):
+        if (owner := taken.get(key := identity(task.output))) is not None:
+            problem = f"its result, {task.output}, would replace {owner}: choose another -o"
+            if len(tasks) == 1:
+                raise SettingError(f"{task.input}: {problem}")
+            tasks[index] = dataclasses.replace(task, problem=problem)
+        taken.setdefault(key, f"the result of {task.input}")
+    return tasks

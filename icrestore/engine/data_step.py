@@ -1,0 +1,87 @@
+"""The weighted least-squares step under a blur, solved in the Fourier domain."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from icrestore.engine.colour import from_opponent, to_opponent
+from icrestore.engine.operators import Blur, fourier_filter
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """One inner product for each picture in the batch."""
+    return (a * b).flatten(1).sum(1).view(-1, 1, 1, 1)
+
+
+def conjugate_gradients(
+    apply: Callable[[Tensor], Tensor],
+    b: Tensor,
+    steps: int,
+    inner: Callable[[Tensor, Tensor], Tensor] = dot,
+    precondition: Callable[[Tensor], Tensor] = lambda r: r,
+) -> Tensor:
+    """Solves apply(x) = b from x = 0. The count is fixed, so a GPU is never waited for."""
+    x, r, p = torch.zeros_like(b), b, precondition(b)
+    size = inner(r, p)
+    tiny = 1e-12 * size.detach() + 1e-30
+    for step in range(steps):
+        q = apply(p)
+        length = size / (inner(p, q) + tiny)
+        x = torch.addcmul(x, length, p)
+        if step < steps - 1:
+            r = torch.addcmul(r, -length, q)
+            h = precondition(r)
+            size, last = inner(r, h), size
+            p = torch.addcmul(h, size / (last + tiny), p)
+    return x
+
+
+def data_step(
+    blur: Blur,
+    residual: Tensor,
+    weight: Tensor,
+    prior: Tensor,
+    steps: int,
+    spectrum: Tensor | None = None,
+) -> Tensor:
+    """The d that minimises |A d - residual|^2 / noise + |d|^2 / prior.
+
+    `weight` is the noise's precision at each pixel, `spectrum` its power at each frequency, and
+    `prior` the variance of d at each frequency; the last two are along opponent colour axes.
+    Uniform weights have a closed form, and need no `steps`. Other weights are a perturbation of
+    that form, which conjugate gradients solve with one FFT pair a step, on the coarse grid.
+    """
+    shape = residual.shape[-2:]
+    mean = weight[:, :1, :1, :1]
+    if steps:
+        measured = (weight > 0).sum((1, 2, 3), keepdim=True).clamp_min(1)
+        mean = (weight.detach().sum((1, 2, 3), keepdim=True) / measured).clamp_min(1e-12)
+    signal, whiten = blur.aliased(prior * blur.power), None
+    if spectrum is not None:
+        signal, whiten = signal / spectrum, spectrum.rsqrt()
+        residual = from_opponent(fourier_filter(to_opponent(residual), whiten))
+    dual = rfft2(to_opponent(weight * residual))
+    if steps:
+        signal = signal + 1e-3 / mean
+        root, excess = (signal / (mean * signal + 1)).sqrt()[..., None], weight - mean
+        index = torch.arange(dual.shape[-1], device=dual.device)[:, None]
+        mirrored = 2.0 - ((index == 0) | (2 * index == shape[1])).to(root.dtype)
+
+        def apply(t: Tensor) -> Tensor:
+            change = from_opponent(irfft2(torch.view_as_complex(root * t), s=shape))
+            return torch.addcmul(t, root, torch.view_as_real(rfft2(to_opponent(excess * change))))
+
+        def inner(a: Tensor, b: Tensor) -> Tensor:
+            return ((a * b).sum((1, 2), keepdim=True) * mirrored).sum((3, 4), keepdim=True)
+
+        solved = conjugate_gradients(apply, root * torch.view_as_real(dual), steps, inner)
+        dual = torch.view_as_complex(solved * (root / signal[..., None]))
+    else:
+        dual = dual * (mean * signal + 1).reciprocal()
+    if whiten is not None:
+        dual = dual * whiten
+    if blur.scale > 1:
+        dual = rfft2(blur.spread(irfft2(dual, s=shape)))
+    return from_opponent(irfft2(dual * (prior * blur.transfer.conj()), s=blur.shape))

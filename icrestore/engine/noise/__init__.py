@@ -1,0 +1,14 @@
+"""Noise models, each with its sampler and its fidelity. A new one is a file and a line here."""
+
+from icrestore.engine.noise.base import Fidelity, Noise
+from icrestore.engine.noise.gaussian import Gaussian
+from icrestore.engine.noise.laplace import LaplaceGaussian
+from icrestore.engine.noise.poisson import PoissonGaussian
+
+NOISES: dict[str, type[Noise]] = {
+    Gaussian.name: Gaussian,
+    LaplaceGaussian.name: LaplaceGaussian,
+    PoissonGaussian.name: PoissonGaussian,
+}
+
+__all__ = ["NOISES", "Fidelity", "Gaussian", "LaplaceGaussian", "Noise", "PoissonGaussian"]

@@ -1,0 +1,71 @@
+"""The compact U-Net inside both bundled networks."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+Activation = Callable[[Tensor], Tensor]
+EMBEDDING = 32
+MULTIPLE = 8  # of a picture's sides: one pixel-unshuffle and two halvings
+
+
+class Block(nn.Module):
+    """A residual block whose thresholds follow the conditioning vector."""
+
+    def __init__(self, width: int, activation: Activation) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.film = nn.Linear(EMBEDDING, 2 * width)
+        self.activation = activation
+        with torch.no_grad():
+            self.film.weight.zero_()
+            self.film.bias.zero_()
+            self.second.weight.mul_(0.1)
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        gain, shift = self.film(embedding).to(x.dtype)[:, :, None, None].chunk(2, 1)
+        return self.second(self.activation(torch.addcmul(shift, self.first(x), 1 + gain))).add_(x)
+
+
+class UNet(nn.Module):
+    """Three levels, at 1/2, 1/4 and 1/8 of the picture's size. Input and output are at 1/2."""
+
+    def __init__(
+        self, inputs: int, widths: Sequence[int], outputs: int, activation: Activation
+    ) -> None:
+        super().__init__()
+        a, b, c = widths
+        self.head = nn.Conv2d(inputs, a, 3, padding=1, bias=False)
+        self.blocks = nn.ModuleList(Block(width, activation) for width in (a, b, c, c, b, a))
+        self.down = nn.ModuleList(nn.Conv2d(i, o, 2, 2, bias=False) for i, o in ((a, b), (b, c)))
+        self.up = nn.ModuleList(
+            nn.ConvTranspose2d(i, o, 2, 2, bias=False) for i, o in ((c, b), (b, a))
+        )
+        self.tail = nn.Conv2d(a, outputs, 3, padding=1, bias=False)
+
+    def forward(
+        self, x: Tensor, embedding: Tensor, memory: Sequence[Tensor] = ()
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Returns the output and each level's last features; `memory` is added to its first."""
+
+        def enter(level: int, features: Tensor) -> Tensor:
+            features = features.add_(memory[level]) if memory else features
+            return self.blocks[level](features, embedding)
+
+        fine = enter(0, self.head(x.contiguous(memory_format=torch.channels_last)))
+        middle = enter(1, self.down[0](fine))
+        coarse = self.blocks[3](enter(2, self.down[1](middle)), embedding)
+        middle = self.blocks[4](self.up[0](coarse).add_(middle), embedding)
+        fine = self.blocks[5](self.up[1](middle).add_(fine), embedding)
+        return self.tail(fine).float(), [fine, middle, coarse]
+
+
+def fold(x: Tensor) -> Tensor:
+    """Pads a picture to the size that the U-Net needs and moves 2x2 blocks into channels."""
+    h, w = x.shape[-2:]
+    if h % MULTIPLE or w % MULTIPLE:
+        x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), "replicate")
+    return F.pixel_unshuffle(x, 2)

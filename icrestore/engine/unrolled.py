@@ -1,0 +1,149 @@
+"""The `fast` method: a few stages of data step and prior, trained end to end."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from icrestore.engine.data_step import data_step
+from icrestore.engine.operators import Blur, roughness
+from icrestore.engine.problem import Problem
+from icrestore.engine.unet import EMBEDDING, UNet, fold
+
+STAGES = 6
+WIDTHS = (48, 80, 112)
+# Conjugate-gradient steps in a data step, as (restoring, training).
+STEPS_UNEVEN_NOISE, STEPS_MISSING_PIXELS = (3, 3), (10, 7)
+
+
+class UnrolledNet(nn.Module):
+    """One U-Net serves every stage. A small network reads the blur, the noise and the stage's
+    place in the run, and sets the data step and the U-Net's thresholds from them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.describe = nn.Sequential(nn.Linear(14, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU())
+        self.embed, self.knobs = nn.Linear(64, EMBEDDING), nn.Linear(64, 7)
+        self.unet = UNet(32, WIDTHS, 16, torch.relu_)
+        self.recall = nn.ModuleList(nn.Conv2d(n, n, 1, bias=False) for n in WIDTHS)
+        for parameter in (*self.knobs.parameters(), *self.recall.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(
+        self, problem: Problem, stages: int = STAGES, bfloat16: bool = False
+    ) -> Iterator[Tensor]:
+        """Yields each stage's estimate. `bfloat16` applies to the U-Net alone."""
+        blur, y = problem.operator, problem.y
+        assert isinstance(blur, Blur)
+        z = previous = blur.start(y)
+        level = problem.deviation * (problem.spread + y.new_zeros(len(y), 1, 1, 1))
+        level = level.mean(1, keepdim=True)
+        rough, facts = roughness(z), _facts(problem, level)
+        high, low = (1.5 * level).clamp_min(40 / 255), level.clamp_min(2 / 255 * blur.scale)
+        high = torch.minimum(high, 12 * low)
+        memory: list[Tensor] = []
+        for stage in range(stages):
+            place = stage / max(stages - 1, 1)
+            when = [place, stage == 0, stage == stages - 1, math.log(min(stages, 8) / STAGES)]
+            hidden = self.describe(torch.cat([facts, *(facts[:, :1] * 0 + v for v in when)], 1))
+            knobs = self.knobs(hidden)[..., None, None]
+            sigma = high ** (1 - place) * low**place
+            prior = _error_spectrum(knobs, sigma, rough, stage == 0, y.shape[1])
+            start = z + knobs[:, 4:5] * (z - previous)
+            x, weight = self._fit(problem, blur, start, prior, knobs[:, 5:6].exp(), stage == 0)
+            trust = _trust(problem, blur, weight * level**2)
+            sigma = sigma * knobs[:, 6:].exp()
+            with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+                previous, (z, memory) = z, self._clean(x, x - z, trust, sigma, hidden, memory)
+            yield z
+
+    def _fit(
+        self, problem: Problem, blur: Blur, z: Tensor, prior: Tensor, doubt: Tensor, first: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Moves z towards the data. Also returns each measurement's weight."""
+        predicted, noise = blur.forward(z), problem.noise
+        if first:  # no estimate yet to tell outliers, or the photon count, by
+            smooth = F.avg_pool2d(F.pad(problem.y, (2,) * 4, "replicate"), 5, 1)
+            residual, variance = problem.y - predicted, noise.variance(smooth)
+        else:
+            y = predicted + (problem.unclipped(predicted) - predicted) / problem.spread
+            residual, variance = noise.linearise(predicted, y, doubt)
+            residual = residual * problem.spread
+        weight = problem.masked(1 / (variance * problem.spread**2))
+        steps = 0
+        if problem.seen is not None:
+            steps = STEPS_MISSING_PIXELS[self.training]
+        elif not noise.uniform or (torch.is_tensor(problem.spread) and problem.spread.shape[1] > 1):
+            steps = STEPS_UNEVEN_NOISE[self.training]
+        change = data_step(blur, problem.masked(residual), weight, prior, steps, problem.spectrum)
+        return z + change, weight
+
+    def _clean(
+        self,
+        x: Tensor,
+        change: Tensor,
+        trust: Tensor,
+        sigma: Tensor,
+        hidden: Tensor,
+        memory: list[Tensor],
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Denoises x, seeing what the data step changed and the last stage's own features."""
+        picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
+        planes = [picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), trust]
+        recalled = [layer(m) for layer, m in zip(self.recall, memory, strict=False)]
+        out, memory = self.unet(fold(torch.cat(planes, 1)), self.embed(hidden), recalled)
+        out = F.pixel_shuffle(out.contiguous(), 2)[..., : x.shape[2], : x.shape[3]]
+        noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
+        return x - sigma * noise - out[:, 3:].tanh() * change, memory
+
+
+def _facts(problem: Problem, level: Tensor) -> Tensor:
+    """Ten numbers that describe each picture's blur and noise, whatever its size."""
+    blur, one = problem.operator, torch.ones_like(level[:, 0, 0, 0])
+    assert isinstance(blur, Blur)
+    rough = roughness(problem.y)
+    fine = roughness(problem.y.new_empty(blur.shape))
+    bands = [torch.ones_like(fine), (-4 * fine).exp(), (-25 * fine).exp()]
+    passed = [((blur.power * b).sum((-2, -1)) / b.sum() + 1e-4).log().flatten() / 3 for b in bands]
+    coarse = [0 * one, 0 * one]
+    if problem.spectrum is not None:
+        band = (-4 * rough).exp()
+        power = ((problem.spectrum * band).sum((-2, -1)) / band.sum()).log()
+        coarse = [power[:, 0], power[:, -1]]
+    pixel = level[:1]
+    efficiency = problem.noise.linearise(pixel, pixel, pixel**0)[1] / problem.noise.variance(pixel)
+    facts = [
+        (20 * level).log().flatten(),
+        *(p + 0.5 for p in passed),
+        *coarse,
+        efficiency.log().flatten(),
+        float(not problem.noise.uniform),
+        math.log(blur.scale),
+        float(problem.y.shape[1] == 1),
+    ]
+    return torch.stack([one * fact for fact in facts], 1)
+
+
+def _error_spectrum(
+    knobs: Tensor, sigma: Tensor, rough: Tensor, first: bool, channels: int
+) -> Tensor:
+    """How wrong the estimate may be at each frequency: a power law, far lower for chroma."""
+    planes = []
+    for axis, usual in enumerate((8.0, 1.0) if channels == 3 else (4.0,)):
+        slope = knobs[:, 2 + axis, None] + (1.0 if first else 0.3)
+        size = knobs[:, axis, None] + (usual * (0.2 if first else 1) * sigma**2).log()
+        planes.append((size - slope * (4 * rough + 0.05).log()).exp())
+    return torch.cat(planes + planes[1:], 1)
+
+
+def _trust(problem: Problem, blur: Blur, weight: Tensor) -> Tensor:
+    """Two planes on the fine grid: each pixel's relative noise, and whether it was measured."""
+    weight = weight.detach()
+    measured = (weight > 0).to(weight.dtype)
+    if problem.clipped is not None:
+        measured = measured - 0.5 * problem.clipped.abs()
+    noisiness = (weight.mean(1, keepdim=True) + 0.05).log() / 2
+    planes = torch.cat([noisiness, measured.mean(1, keepdim=True)], 1)
+    return planes if blur.scale == 1 else F.interpolate(planes, scale_factor=blur.scale)

@@ -1,0 +1,25 @@
+"""The errors that a user can act on. Each message is one line: the cause, then the fix."""
+
+import importlib
+from typing import Any
+
+
+class IcrestoreError(Exception):
+    """A picture, file or setting could not be used."""
+
+
+class SettingError(IcrestoreError, ValueError):
+    """A setting is invalid whatever the picture."""
+
+
+class DivergenceError(IcrestoreError):
+    """The iterates blew up, so there is no result."""
+
+
+def need(module: str, extra: str) -> Any:
+    """Imports a module that one of the package's extras provides."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        fix = f'run pip install ".[{extra}]" in the icrestore checkout'
+        raise IcrestoreError(f"this needs {module.partition('.')[0]}: {fix}") from error

@@ -1,0 +1,126 @@
+"""Chooses a noise family and fits it, around whatever is already known."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from icrestore.engine.grain import Grain
+from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
+from icrestore.errors import SettingError
+from icrestore.estimate import correlation, regions, tails, variance
+from icrestore.estimate.blocks import SIDE, Blocks, Sample
+from icrestore.estimate.variance import Law, Points
+
+FAMILIES = (Gaussian.name, LaplaceGaussian.name, PoissonGaussian.name)
+TAILS_SIDE = 320  # of the window that the first pass restores
+
+
+@dataclasses.dataclass(frozen=True)
+class Known:
+    family: str | None
+    parameters: dict[str, float]
+    offset: bool
+    spread: tuple[float, ...] | None
+    grain: Grain | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    noise: Noise
+    offset: float = 0.0
+    spread: tuple[float, ...] | None = None
+    grain: Grain | None = None
+
+
+def _law(points: Points, known: Known, photons: bool) -> Law:
+    """The simplest law that fits: an offset, and unequal channels, must each earn their place."""
+    given, same = known.parameters, np.ones(points.channel.max() + 1)
+    slope = (1 / given["sigma_p"] if "sigma_p" in given else None) if photons else 0.0
+    intercept = (
+        (given["sigma_g"] / 255) ** 2 if photons and "sigma_g" in given and known.offset else None
+    )
+    spread = np.array(known.spread[: len(same)]) if known.spread else same
+    best = variance.fit(points, slope, intercept, spread)
+    if photons and not known.offset:
+        shifted = variance.fit(points, slope, intercept, spread, signed=True)
+        if shifted.misfit < 0.6 * best.misfit - 0.2:
+            best = shifted
+    if len(same) > 1 and not known.spread:
+        uneven = variance.fit(points, slope, intercept, None, signed=best.intercept < 0)
+        if np.ptp(np.log(uneven.spread)) > 0.1 and uneven.misfit < 0.6 * best.misfit - 0.2:
+            best = uneven
+    return best
+
+
+def _photon_noise(law: Law, points: Points, known: Known) -> tuple[Noise, float]:
+    """An offset and read noise add up alike, so only what the read noise cannot explain is offset."""
+    slope = max(law.slope, 1e-4 * float(np.median(points.variance)))
+    read = max(law.intercept, 0)
+    if "sigma_g" in known.parameters:
+        read = (known.parameters["sigma_g"] / 255) ** 2
+    elif law.intercept < 0:
+        read = 0.5 * max(law.intercept + slope * float(points.mean.min()), 0)
+    offset = 0.0 if known.offset else (read - law.intercept) / slope
+    if abs(offset) * slope < 0.1 * points.variance.min():
+        offset = 0.0
+    return PoissonGaussian(255 * read**0.5, 1 / slope), offset
+
+
+def _split(total: float, share: float, given: dict[str, float]) -> Noise:
+    """Laplace-Gaussian noise of that variance, in squared 255ths."""
+    if "sigma_l" in given:
+        return LaplaceGaussian(max(total - 2 * given["sigma_l"] ** 2, 0) ** 0.5, given["sigma_l"])
+    gaussian = given.get("sigma_g", ((1 - share) * total) ** 0.5)
+    return LaplaceGaussian(gaussian, (max(total - gaussian**2, 0) / 2) ** 0.5)
+
+
+def _tiny(sample: Sample) -> Points:
+    """Without one whole block, all that can be measured is the step between neighbours."""
+    crops = sample.crops
+    steps = np.abs(np.diff(crops, axis=2 if crops.shape[2] > crops.shape[3] else 3))
+    steps, channels = steps[np.isfinite(steps)], np.arange(crops.shape[1])
+    level = max(float(np.median(steps)) if steps.size else 0, 1e-6) ** 2
+    return Points(
+        channels, *np.outer([crops[np.isfinite(crops)].mean(), level, 0.5], channels >= 0)
+    )
+
+
+def estimate(
+    sample: Sample, known: Known, denoise: Callable[[np.ndarray, Estimate], np.ndarray]
+) -> Estimate:
+    """`denoise` gives a first pass over a crop, under a first estimate."""
+    if known.family not in (None, *FAMILIES):
+        raise SettingError(f"{known.family} noise cannot be estimated: give its parameters")
+    blocks = Blocks.of(sample) if min(sample.crops.shape[2:]) >= SIDE else None
+    if blocks is None or not len(blocks.coefficients):
+        grain, points = known.grain, _tiny(sample)
+    else:
+        grain = known.grain or correlation.measure(blocks, sample.rgb)
+        points = variance.measure(blocks, sample, grain)
+
+    law = _law(points, known, photons=known.family == PoissonGaussian.name)
+    photons = known.family == PoissonGaussian.name
+    if known.family is None:
+        sloped = _law(points, known, photons=True)
+        ends = sloped.slope * np.quantile(points.mean, [0.05, 0.95]).clip(0) + sloped.intercept
+        if ends[1] > 1.12 * ends[0] and sloped.misfit < 0.7 * law.misfit - 0.2:
+            law, photons = sloped, True
+    spread = None if (law.spread == 1).all() else tuple(law.spread.tolist())
+    if photons:
+        return Estimate(*_photon_noise(law, points, known), spread, grain)
+
+    total = 255**2 * law.intercept
+    found = Estimate(Gaussian(total**0.5), 0.0, spread, grain)
+    if known.family == Gaussian.name:
+        return found
+    share = 0.0
+    if not known.parameters or known.family is None:
+        crop = regions.centre(sample.crops, TAILS_SIDE)
+        deviation = law.intercept**0.5 * law.spread[:, None, None]
+        share = tails.laplace_share(sample, crop, denoise(crop, found), deviation)
+    unexplained = total > 1.15 * known.parameters.get("sigma_g", np.inf) ** 2
+    if known.family is None and not share and not unexplained:
+        return found
+    total *= 1 + 0.09 * share**2  # the flattest blocks are also those with the fewest outliers
+    return dataclasses.replace(found, noise=_split(total, share, known.parameters))

@@ -1,0 +1,65 @@
+"""Picks the parts of a picture to estimate from, so that a large one takes no longer."""
+
+import math
+
+import numpy as np
+
+SAMPLE_SIDE, SAMPLE_CROPS = 192, 16
+BLUR_SIDE = 384
+
+
+def spread(planes: np.ndarray) -> list[np.ndarray]:
+    """(channel, row, column) crops of one size that together stand for the whole."""
+    h, w = planes.shape[-2:]
+    each = max(SAMPLE_CROPS // len(planes), 1)
+    if h * w <= each * SAMPLE_SIDE**2:
+        return list(planes)
+    rows, columns = min(h, SAMPLE_SIDE), min(w, SAMPLE_SIDE)
+    down = min(max(round(math.sqrt(each * h / w)), 1), h // rows, each)
+    tops = np.linspace(0, h - rows, down).astype(int)
+    lefts = np.linspace(0, w - columns, min(each // down, w // columns)).astype(int)
+    return [p[:, i : i + rows, j : j + columns] for p in planes for i in tops for j in lefts]
+
+
+def _edges(plane: np.ndarray, ceiling: float, step: int) -> np.ndarray:
+    """Contrast in the weakest of four directions, for each cell. Saturated cells have none."""
+    h, w = (n // step for n in plane.shape[-2:])
+    cells = plane[:, : h * step, : w * step].reshape(len(plane), h, step, w, step)
+    means = np.nan_to_num(cells.mean((0, 2, 4), dtype=np.float32), posinf=0, neginf=0)
+    usable = cells.max((0, 2, 4)) < ceiling
+    moves = ((0, 1), (1, 0), (1, 1), (1, -1))
+    return np.stack([np.abs(np.roll(means, move, (0, 1)) - means) * usable for move in moves])
+
+
+def most_telling(
+    planes: np.ndarray, groups: list[slice], ceiling: float
+) -> tuple[int, slice, tuple[slice, slice]]:
+    """The plane, channels and window with the most edges in every direction."""
+    step = min(8, *planes.shape[-2:])
+    rows, columns = (min(n, BLUR_SIDE) for n in planes.shape[-2:])
+    a, b, best = rows // step, columns // step, []
+    for index in range(len(planes)):
+        for group in groups:
+            edges = _edges(planes[index, group], ceiling, step)
+            total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
+            score = (
+                total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
+            ).min(0)
+            top, left = (int(i) * step for i in np.unravel_index(score.argmax(), score.shape))
+            top, left = min(top, planes.shape[-2] - rows), min(left, planes.shape[-1] - columns)
+            best.append(
+                (score.max(), index, group, (slice(top, top + rows), slice(left, left + columns)))
+            )
+    return max(best, key=lambda entry: entry[0])[1:]
+
+
+def centre(crops: np.ndarray, side: int) -> np.ndarray:
+    """About `side` squared pixels: the middle of one large crop, or small ones side by side."""
+    h, w = crops.shape[-2:]
+    if h * w < side**2 / 2:
+        count = min(len(crops), round(side**2 / (h * w)))
+        return np.concatenate(
+            list(crops[(2 * np.arange(count) + 1) * len(crops) // (2 * count)]), -1
+        )
+    top, left = max(h - side, 0) // 2, max(w - side, 0) // 2
+    return crops[len(crops) // 2, :, top : top + side, left : left + side]

@@ -1,0 +1,1 @@
+"""Pictures, kernels and the record on disk. Nothing here imports torch."""

@@ -1,0 +1,58 @@
+"""A picture in memory, with everything about it that must survive a round trip."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from icrestore.errors import IcrestoreError
+from icrestore.layout import Layout, full_scale, quantise
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """Pixels are upright, and larger values are brighter, whatever the file's convention."""
+
+    pixels: np.ndarray
+    axes: str  # see Layout
+    format: str = ""  # that it was read from
+    record: bytes | None = None
+    icc: bytes | None = None
+    exif: bytes | None = None  # a TIFF structure, without JPEG's "Exif" prefix
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None  # across and down
+    native: dict[str, Any] = dataclasses.field(default_factory=dict)  # for that format alone
+    zoom: float = 1.0  # pixels now for each pixel of the file that was read
+
+    @property
+    def resolution(self) -> tuple[float, float] | None:
+        return None if self.dpi is None else (self.dpi[0] * self.zoom, self.dpi[1] * self.zoom)
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.pixels.shape[self.axes.index("Y")], self.pixels.shape[self.axes.index("X")]
+
+    def converted(self, dtype: type[np.integer]) -> np.ndarray:
+        """The pixels at the same share of another type's full scale."""
+        if self.pixels.dtype == dtype:
+            return self.pixels
+        ratio = np.float32(np.iinfo(dtype).max / full_scale(self.pixels.dtype))
+        return quantise(self.pixels * ratio, np.dtype(dtype))
+
+    def native_to(self, format: str) -> dict[str, Any]:
+        return self.native if format == self.format else {}
+
+    def as_integers(self, dtype: type[np.integer], name: str) -> np.ndarray:
+        """Rows, columns and samples for a format that holds one picture of unsigned integers."""
+        pixels = self.pixels
+        if pixels.dtype.kind == "f":
+            too_wide = (np.abs(pixels - 0.5) > 3).mean() > 0.01
+        else:
+            too_wide = pixels.itemsize > 2 or pixels.min() < 0
+        if too_wide:
+            raise IcrestoreError(f"{name} cannot hold this range of values: write a .tif")
+        layout, planes = Layout.of(self.converted(dtype), self.axes)
+        count = planes.shape[1]
+        if len(planes) > 1 or count > layout.colours + 1 or (layout.colours > 1 and not layout.rgb):
+            raise IcrestoreError(f"{name} cannot hold a stack or separate channels: write a .tif")
+        return np.ascontiguousarray(planes[0].transpose(1, 2, 0) if count > 1 else planes[0, 0])

@@ -1,0 +1,1 @@
+"""`corrupt` and `restore` on arrays: settles the settings, scales, tiles, and calls the engine."""

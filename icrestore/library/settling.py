@@ -1,0 +1,206 @@
+"""Settles a picture's settings once: what is given is kept, and the rest is estimated."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icrestore import shapes
+from icrestore.engine.grain import Grain
+from icrestore.engine.noise import NOISES
+from icrestore.engine.solve import fast
+from icrestore.errors import SettingError
+from icrestore.estimate import blur, noise, regions
+from icrestore.estimate.blocks import Sample
+from icrestore.files import kernels
+from icrestore.library import measurement
+from icrestore.library.known_noise import KnownNoise, parameters_of
+from icrestore.library.levels import Levels
+from icrestore.library.measurement import Degradation
+from icrestore.library.priors import Priors
+from icrestore.library.runner import is_flat
+from icrestore.options import SCALES, choose, positive
+
+SAMPLED_PLANES = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """Valid settings, with None for those to estimate."""
+
+    noise: KnownNoise
+    kernel: tuple[np.ndarray, str] | None
+    scale: int
+    boundary: str
+    offset: float | None
+    channel_noise: tuple[float, ...] | None
+    correlation: tuple[float, ...] | None
+
+    @classmethod
+    def of(
+        cls,
+        noise: KnownNoise,
+        kernel: Any,
+        scale: int,
+        boundary: str,
+        offset: float | None,
+        channel_noise: Sequence[float] | None,
+        correlation: Sequence[float] | None,
+    ) -> "Given":
+        choose("scale", scale, SCALES)
+        choose("boundary", boundary, ("auto", "circular", "open"))
+        if not math.isfinite(offset or 0):
+            raise SettingError(f"--offset is {offset}: give a number of counts")
+        for value in channel_noise or ():
+            positive("channel_noise", value, 1e4)
+        if correlation is not None:
+            if len(correlation) not in (2, 5) or not all(abs(r) < 1 for r in correlation[:4]):
+                raise SettingError(
+                    "--correlation takes two numbers between -1 and 1, or five: see --help"
+                )
+            positive("correlation", correlation[4] if len(correlation) == 5 else None, 100)
+            correlation = (*correlation, *correlation, 1.0)[:5]
+        automatic = kernel is None or (isinstance(kernel, str) and kernel.lower() == kernels.AUTO)
+        return cls(
+            noise,
+            None if automatic else kernels.load(kernel),
+            scale,
+            "open" if boundary == "auto" else boundary,
+            offset,
+            tuple(channel_noise) if channel_noise else None,
+            tuple(correlation) if correlation else None,
+        )
+
+
+def _rounded(value: float) -> float:
+    """Estimates are used as they are printed, so that the printed flags repeat the run."""
+    return float(f"{value:.4g}")
+
+
+def settle(
+    given: Given,
+    planes: np.ndarray,
+    groups: list[slice],
+    limits: tuple[float, float],
+    priors: Priors,
+) -> tuple[Degradation, tuple[str, ...]]:
+    """The settings for the whole picture, and the names of those that were estimated."""
+    channels = groups[-1].stop
+    if given.channel_noise and len(given.channel_noise) < channels:
+        raise SettingError(f"--channel-noise needs a number for each of the {channels} channels")
+    name = given.noise.name or "gaussian"
+    nothing = {key: 1e12 if key == "sigma_p" else 0.0 for key in parameters_of(name)}
+    silent = NOISES[name](**(nothing | given.noise.parameters))
+    kernel = given.kernel or (np.ones((1, 1)), kernels.NONE)
+    rest = (
+        given.scale,
+        given.boundary,
+        given.offset or 0.0,
+        given.channel_noise,
+        given.correlation,
+    )
+    how, estimated = Degradation(silent, *kernel, *rest), []
+    if given.noise.model and given.kernel:
+        return how, ()
+    picked = np.unique(np.linspace(0, len(planes) - 1, SAMPLED_PLANES).round().astype(int))
+    sample = planes[:, :channels] if len(planes) == len(picked) else planes[picked, :channels]
+    if is_flat(sample):
+        return how, ()
+    if not given.noise.model:
+        how = _with_noise(how, given, sample, len(groups) == 1, limits, priors)
+        estimated += [] if given.noise.name else ["noise"]
+        estimated += [key for key in vars(how.noise) if key not in given.noise.parameters]
+        extras = ("offset", "channel_noise", "correlation")
+        estimated += [key for key in extras if getattr(given, key) is None and getattr(how, key)]
+    if not given.kernel:
+        how = _with_kernel(how, sample, groups, limits, priors)
+        estimated.append("kernel")
+    return how, tuple(estimated)
+
+
+def _restored(
+    counts: np.ndarray,
+    group: slice,
+    limits: tuple[float, float],
+    levels: Levels,
+    how: Degradation,
+    priors: Priors,
+    stages: int,
+) -> Tensor:
+    """A first pass, in working units."""
+    problem, frame = measurement.pose(counts, group, limits, levels, how, priors.device)
+    return fast(priors.fast, problem, stages)[frame][0].cpu()
+
+
+def _with_noise(
+    how: Degradation,
+    given: Given,
+    sample: np.ndarray,
+    joint: bool,
+    limits: tuple[float, float],
+    priors: Priors,
+) -> Degradation:
+    """The estimator works with zero at the offset and no pedestal."""
+    levels = dataclasses.replace(Levels.of(sample, how.offset, photons=True), pedestal=0.0)
+    crops = np.stack([levels.to_working(crop) for crop in regions.spread(sample)])
+    low, high = levels.to_working(np.array(limits)).tolist()
+    fixed = {
+        k: v for k, v in vars(how.noise.scaled(levels.gain)).items() if k in given.noise.parameters
+    }
+    grain = Grain(*given.correlation) if given.correlation else None
+    known = noise.Known(
+        given.noise.name, fixed, given.offset is not None, given.channel_noise, grain
+    )
+
+    def described(found: noise.Estimate) -> Degradation:
+        model = found.noise.scaled(1 / levels.gain)
+        values = {key: _rounded(value) for key, value in vars(model).items()}
+        shift = float(f"{found.offset / levels.gain * levels.unit:.6g}")
+        return dataclasses.replace(
+            how,
+            noise=type(model)(**(values | given.noise.parameters)),
+            offset=how.offset + shift,
+            channel_noise=given.channel_noise
+            or (found.spread and tuple(map(_rounded, found.spread))),
+            correlation=given.correlation
+            or (found.grain and tuple(round(v, 3) for v in found.grain)),
+        )
+
+    def denoise(crop: np.ndarray, found: noise.Estimate) -> np.ndarray:
+        plain = dataclasses.replace(described(found), kernel=np.ones((1, 1)), scale=1)
+        counts = levels.to_counts(crop)
+        own = Levels.of(counts / levels.unit, plain.offset / levels.unit, not plain.noise.uniform)
+        own = dataclasses.replace(own, unit=levels.unit)
+        groups = [slice(0, len(crop))] if joint else [slice(c, c + 1) for c in range(len(crop))]
+        bounds = (*levels.to_counts(np.array([low, high], np.float32)).tolist(),)
+        clean = torch.cat([_restored(counts[g], g, bounds, own, plain, priors, 2) for g in groups])
+        return levels.to_working(own.to_counts(clean.numpy()))
+
+    return described(noise.estimate(Sample(crops, low, high, joint), known, denoise))
+
+
+def _with_kernel(
+    how: Degradation,
+    sample: np.ndarray,
+    groups: list[slice],
+    limits: tuple[float, float],
+    priors: Priors,
+) -> Degradation:
+    plane, group, window = regions.most_telling(sample, groups, limits[1])
+    levels = Levels.of(sample[plane, group], how.offset, not how.noise.uniform)
+    counts = sample[plane, group][:, *window]
+    problem, frame = measurement.pose(
+        counts, group, limits, levels, dataclasses.replace(how, scale=1), priors.device
+    )
+    found = blur.estimate(problem, frame, priors.fast)
+    if how.scale > 1:
+        return dataclasses.replace(
+            how, kernel=shapes.enlarged(found, how.scale), kernel_name=kernels.AUTO
+        )
+    return (
+        how if found is None else dataclasses.replace(how, kernel=found, kernel_name=kernels.AUTO)
+    )

@@ -1,0 +1,68 @@
+"""Pictures and convergence curves, drawn with matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from icrestore.files.atomic import write_atomically
+from icrestore.layout import Layout, full_scale
+
+History = Sequence[Mapping[str, float]]
+
+
+def _shown(image: Any, axes: str | None) -> np.ndarray:
+    """The middle plane, no larger than a screen."""
+    layout, planes = Layout.of(image, axes)
+    step = 1 + max(planes.shape[2:]) // 1500
+    plane = planes[len(planes) // 2, : 3 if layout.rgb else 1, ::step, ::step]
+    return np.nan_to_num(plane.transpose(1, 2, 0) / full_scale(planes.dtype), posinf=0, neginf=0)
+
+
+def draw_pictures(
+    panels: Sequence[Axes], pictures: Mapping[str, Any], axes: str | None = None
+) -> None:
+    """All on one scale, which is stretched to the last picture if that is not about 0 to 1."""
+    shown = {title: _shown(image, axes) for title, image in pictures.items()}
+    low, high = np.quantile([*shown.values()][-1], [0.002, 0.998])
+    if high <= low or (low > -0.2 and 0.4 < high < 1.5):
+        low, high = 0, 1
+    for panel, (title, image) in zip(panels, shown.items(), strict=False):
+        panel.imshow(((image - low) / (high - low)).clip(0, 1), cmap="gray", vmin=0, vmax=1)
+        panel.set_title(title, parse_math=False, fontsize=10)
+    for panel in panels:
+        panel.set_axis_off()
+
+
+def draw_curves(panel: Axes, key: str, histories: Sequence[History]) -> None:
+    for history in histories:
+        rows = [row for row in history if row.get(key)]
+        style = "o-" if len(rows) < 15 else "-"
+        panel.plot([row["iteration"] for row in rows], [row[key] for row in rows], style)
+    positive = any(row.get(key) for history in histories for row in history)
+    panel.set_yscale("log" if key == "residual" and positive else "linear")
+    panel.set(xlabel="iteration", ylabel="PSNR (dB)" if key == "psnr" else key)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.grid(alpha=0.3)
+
+
+def save(figure: Figure, path: Path, dpi: int = 100) -> None:
+    with write_atomically(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=dpi)
+
+
+def restoration(path: Path, before: Any, after: Any, axes: str, history: History) -> None:
+    figure = Figure((10, 8), layout="constrained")
+    pictures, curves = figure.subplots(2, 2, height_ratios=(3, 2))
+    draw_pictures(pictures, {"input": before, "result": after}, axes)
+    draw_curves(curves[0], "residual", [history])
+    draw_curves(curves[1], "psnr", [history])
+    if not any("psnr" in row for row in history):
+        curves[1].text(
+            0.5, 0.5, "PSNR needs --reference", ha="center", transform=curves[1].transAxes
+        )
+    save(figure, path)

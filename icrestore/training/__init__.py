@@ -1,0 +1,1 @@
+"""Makes the bundled weights. Nothing else in the package imports this."""

@@ -1,0 +1,135 @@
+"""Random restoration problems: the mix that `fast` is trained on. Every kernel is generated."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from icrestore import shapes
+from icrestore.engine.colour import from_opponent, to_opponent
+from icrestore.engine.grain import Grain
+from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
+from icrestore.engine.operators import Blur, fourier_filter
+from icrestore.engine.problem import Problem
+from icrestore.training.pictures import Patches
+
+Rng = np.random.Generator
+RADIUS = 18
+
+
+def log_uniform(rng: Rng, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
+    kind = rng.choice(
+        5, p=[0.66, 0.14, 0.06, 0.07, 0.07] if scale == 1 else [0.2, 0.74, 0, 0.06, 0]
+    )
+    if kind == 0:
+        kernel = shapes.shake(rng, rng.triangular(2, 7, 16))
+    elif kind == 1:
+        point = np.pad([[1.0]], 12)
+        width = log_uniform(rng, 0.5, 3 if scale == 1 else 2)
+        kernel = gaussian_filter(point, width * np.exp(rng.normal(0, rng.choice([0, 0.2]), 2)))
+        if rng.random() < 0.2:  # a halo, as real optics have
+            kernel = kernel + gaussian_filter(point, 2.5 * width) * rng.uniform(0, 0.6)
+    elif kind == 2:
+        kernel = np.ones(rng.integers(3, 12) + rng.integers(2, size=2))
+    elif kind == 3:
+        kernel = shapes.disk(rng.uniform(1, 6))
+    else:
+        kernel = shapes.motion(rng.uniform(3, 25), rng.uniform(0, 180))
+    before = [RADIUS - n // 2 for n in kernel.shape]
+    pads = [(b, 2 * RADIUS + 1 - n - b) for b, n in zip(before, kernel.shape, strict=True)]
+    return np.pad(kernel / kernel.sum(), pads)
+
+
+def random_noise(rng: Rng, blurred: bool) -> Noise:
+    kind, wide = rng.random(), rng.random() < 0.25
+    if kind < 0.13:
+        return Gaussian(log_uniform(rng, 0.4, 50) if blurred else log_uniform(rng, 1.5, 70))
+    if kind < (0.63 if blurred else 0.3):
+        if wide:
+            return LaplaceGaussian(log_uniform(rng, 0.5, 30), log_uniform(rng, 1, 80))
+        return LaplaceGaussian(log_uniform(rng, 2, 18), log_uniform(rng, 2, 24))
+    if wide:
+        return PoissonGaussian(log_uniform(rng, 0.3, 15), log_uniform(rng, 4, 20000))
+    return PoissonGaussian(log_uniform(rng, 1.5, 15), log_uniform(rng, 15, 300))
+
+
+def random_grain(rng: Rng) -> Grain:
+    across = rng.uniform(-0.1, 0.7)
+    down = rng.choice([0, across, rng.uniform(-0.1, 0.7)], p=[0.2, 0.5, 0.3])
+    if rng.random() < 0.5:
+        across, down = down, across
+    chroma = rng.uniform(max(across, down), 0.9)
+    return Grain(across, down, chroma, chroma, log_uniform(rng, 0.2, 1.1))
+
+
+def _slightly_wrong(rng: Rng, kernel: np.ndarray) -> np.ndarray:
+    wrong = gaussian_filter(kernel, rng.uniform(0, 0.5)) * rng.lognormal(0, 0.1, kernel.shape)
+    wrong = (wrong - wrong.max() * rng.uniform(0, 0.04)).clip(0)
+    return wrong / wrong.sum()
+
+
+def random_problem(patches: Patches, count: int, size: int) -> tuple[Problem, Tensor, Tensor]:
+    """A batch, its clean pictures, and a mask of the pixels that should be scored."""
+    rng = patches.rng
+    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    scale = int(rng.choice([1, 2, 3, 4], p=[0.8, 0.11, 0.08, 0.01]))
+    size += -size % math.lcm(8, scale)
+    blurred = rng.random() > (0.13 if scale == 1 else 0.03)
+    x = patches.draw(count, size, grey=rng.random() < (0.13 if blurred else 0.5))
+    if rng.random() < 0.08:
+        x = x * log_uniform(rng, 0.3, 3)
+    kernels = [random_kernel(rng, scale) if blurred else np.ones((1, 1)) for _ in x]
+
+    def blur(stack: list[np.ndarray]) -> Blur:
+        return Blur(torch.tensor(np.stack(stack)[:, None]).float(), (size, size), scale)
+
+    clean, noise = blur(kernels).forward(x), random_noise(rng, blurred)
+    error, spectrum = noise.sample(clean, generator) - clean, None
+    if rng.random() < (0.06 if blurred else 0.35):
+        grain = random_grain(rng)
+        actual, spectrum = grain.spectrum(clean, rng.uniform(1, 2)), grain.spectrum(clean)
+        error = from_opponent(fourier_filter(to_opponent(error), actual.sqrt()))
+    spread = torch.tensor(rng.lognormal(0, 0.2, (count, 1, 1, 1))).float()
+    if rng.random() < 0.04:
+        spread = spread * torch.tensor(rng.lognormal(0, 0.3, (1, x.shape[1], 1, 1))).float()
+    y = clean + spread * error
+    if rng.random() < 0.15:  # as if the settings were estimated
+        spread = spread * rng.lognormal(0, 0.08)
+        kernels = [_slightly_wrong(rng, k) for k in kernels]
+    brightness = float(x.mean()) * rng.lognormal(0, 0.2)
+    problem = Problem(y, blur(kernels), noise, brightness, spread=spread, spectrum=spectrum)
+    scored = torch.ones_like(x[:1, :1])
+    if rng.random() < 0.15 and x.max() < 1.5:
+        clipped = (y >= 1).float() - (y <= 0).float()
+        problem = dataclasses.replace(problem, y=y.clamp(0, 1), clipped=clipped)
+    if rng.random() < (0.14 if blurred else 0.04):
+        problem, scored = _hide(rng, problem, scale)
+    return problem, x, scored
+
+
+def _hide(rng: Rng, problem: Problem, scale: int) -> tuple[Problem, Tensor]:
+    """Opens the border along one or both axes, and sometimes loses pixels inside as well."""
+    rows, columns = (
+        rng.permutation([1, rng.random() < 0.4]) * rng.integers(6, 12) // scale
+    ).tolist()
+    h, w = problem.y.shape[-2:]
+    inner, pads = (
+        problem.y[..., rows : h - rows, columns : w - columns],
+        (columns,) * 2 + (rows,) * 2,
+    )
+    frame = F.pad(torch.ones_like(inner[:1, :1]), pads)
+    y, seen = F.pad(inner, pads, "replicate"), frame
+    if rng.random() < 0.15:
+        kept = torch.tensor(rng.random((h, w)) > log_uniform(rng, 0.005, 0.3))
+        y, seen = torch.where(kept, y, F.avg_pool2d(y, 5, 1, 2, False, False)), frame * kept
+    clipped = None if problem.clipped is None else problem.clipped * seen
+    hidden = dataclasses.replace(problem, y=y, seen=seen, clipped=clipped)
+    return hidden, F.interpolate(frame, scale_factor=scale)
