@@ -54,3 +54,16 @@ def shake(rng: np.random.Generator, radius: float) -> np.ndarray:
     kernel = np.pad(trace(path * radius / np.abs(path).max()), 1)
     kernel = gaussian_filter(kernel, rng.uniform(0.1, 0.6), mode="constant")
     return kernel / kernel.sum()
+
+
+def enlarged(kernel: np.ndarray | None, scale: int) -> np.ndarray:
+    """The blur on a grid `scale` times finer that looks like this one after downsampling.
+
+    With no kernel, it is the least blur that a sensor's own pixels add.
+    """
+    if kernel is None:
+        return gaussian(0.4 * scale)
+    fine = np.zeros([(n + 1) * scale + 1 for n in kernel.shape])
+    fine[scale:-1:scale, scale:-1:scale] = kernel
+    fine = gaussian_filter(fine, 0.4 * scale, mode="constant")
+    return fine / fine.sum()

@@ -48,10 +48,10 @@ def keep_freed_memory() -> None:
         mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
 
 
-def run(arguments: list[str]) -> int:
+def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore") -> int:
     """0: all done. 1: some picture failed. 2: bad usage. 130: interrupted."""
     try:
-        return int(app(arguments or ["--help"], prog_name="icrestore", standalone_mode=False) or 0)
+        return int(program(arguments or ["--help"], prog_name=name, standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except typer.TyperException as error:
@@ -59,17 +59,21 @@ def run(arguments: list[str]) -> int:
         console.say(f"error: {message.rstrip('.')}: see --help")
         return 2
     except Exception as error:
-        name = getattr(error, "filename", None)
-        console.say(f"error: {f'{name}: ' if name else ''}{console.describe(error)}")
+        file = getattr(error, "filename", None)
+        console.say(f"error: {f'{file}: ' if file else ''}{console.describe(error)}")
         return 2 if isinstance(error, SettingError) else 1
 
 
-def main() -> None:
+def launch(program: typer.Typer, name: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
     for library in ("tifffile", "imagecodecs"):  # what they log about a file, its error says
         logging.getLogger(library).setLevel(logging.CRITICAL)
     keep_freed_memory()
-    code = run(sys.argv[1:])
+    code = run(sys.argv[1:], program, name)
     if code == 130:
-        console.say("interrupted: finished results are kept, and --resume skips them")
+        console.say("interrupted: what was finished is kept")
     sys.exit(code)
+
+
+def main() -> None:
+    launch(app, "icrestore")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from icrestore import workers
 from icrestore.cli import console
-from icrestore.cli.folders import References
 from icrestore.cli.job import Outcome, Request, restore_file
 from icrestore.cli.plan import Task
 from icrestore.errors import IcrestoreError
+from icrestore.files.folders import References
 from icrestore.files.table import write_csv
 from icrestore.library.history import Row
 

@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from icrestore import evaluation
-from icrestore.cli import console, folders, shared
+from icrestore.cli import console, shared
 from icrestore.cli.plan import Task
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.files import formats
+from icrestore.files import folders, formats
 from icrestore.files.picture import Picture
 from icrestore.files.record import RESTORED
 

@@ -8,9 +8,8 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from icrestore.cli import folders
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.files import formats, record
+from icrestore.files import folders, formats, record
 from icrestore.files.picture import Picture
 
 PIPE = "-"

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from icrestore.cli import folders, shared
+from icrestore.cli import shared
 from icrestore.cli.plan import PIPE, plan
 from icrestore.cli.shared import BLUR, NOISE, option, switch
 from icrestore.errors import SettingError
-from icrestore.files import formats, kernels
+from icrestore.files import folders, formats, kernels
 from icrestore.files.record import RESTORED
 from icrestore.options import FAST, WEIGHTS, Options, flag
 

@@ -28,7 +28,9 @@ class GradientStepNet(nn.Module):
         sigma = sigma[..., None, None]
         rgb = (x.expand(-1, 3, -1, -1) - 0.45) / (2 * (sigma**2 + 0.03**2).sqrt())
         frame = torch.ones_like(x[:, :1])  # lets the network tell the border from a dark edge
-        r, _ = self.unet(fold(torch.cat([rgb, frame], 1)), embedding)
+        # Zero padding: copies of the edge would each add their gradient to it.
+        r, _ = self.unet(fold(torch.cat([rgb, frame], 1), "constant"), embedding)
+        r = r[..., : (x.shape[2] + 1) // 2, : (x.shape[3] + 1) // 2]
         return (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:

@@ -80,10 +80,10 @@ class Method:
 
 
 METHODS = {
-    "dys-gs-gs": Method(_dys, "dys", ("gs", "gs"), True, 3.0, 1.1, gamma=2.0),
-    "dys-gs-tv": Method(_dys, "dys", ("gs", "tv"), True, 3.0, 1.1, gamma=2.0),
-    "pgd": Method(_pgd, "pgd", ("gs",), True, 3.0, 1.1),
-    "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 6.0, 1.8),
-    "drs": Method(_drs, "drs", ("gs",), False, 3.0, 1.1),
-    "dpir": Method(_dpir, "dpir", ("gs",), False, 4.3, 1.0, stop=Stop(8), warm=False),
+    "dys-gs-gs": Method(_dys, "dys", ("gs", "gs"), True, 1.0, 0.5, gamma=2.0),
+    "dys-gs-tv": Method(_dys, "dys", ("gs", "tv"), True, 1.0, 0.5, gamma=2.0),
+    "pgd": Method(_pgd, "pgd", ("gs",), True, 1.0, 0.5),
+    "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45),
+    "drs": Method(_drs, "drs", ("gs",), False, 1.0, 0.5),
+    "dpir": Method(_dpir, "dpir", ("gs",), False, 3.0, 0.75, stop=Stop(8), warm=False),
 }

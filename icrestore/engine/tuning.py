@@ -16,7 +16,7 @@ from icrestore.options import Options
 # A second network's sigma as a share of the first's, and TV's weight in either place as a share of
 # the sigma that a network would have there.
 SECOND = 0.15
-TV_FIRST, TV_SECOND = 0.5, 0.05
+TV_FIRST, TV_SECOND = 0.6, 0.03
 
 
 def settle(
@@ -36,14 +36,15 @@ def settle(
     fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
     lambdas = {name: given[name] for name in vars(fidelity) if name in given}
 
-    level = method.rho**ill * scale**0.5 * problem.deviation * _coarse(problem) / gain**0.5
+    rho = method.rho * (problem.deviation / gain**0.5 / 0.05) ** 0.08  # heavy noise wants more
+    level = rho**ill * scale**0.6 * problem.deviation * _coarse(problem) / gain**0.5
     priors = []
     for place, denoiser in enumerate(denoisers):
         sigma = level * (1, SECOND)[place]
         if isinstance(denoiser, TotalVariation):
             sigma *= (TV_FIRST, TV_SECOND)[place]
-        if (rho := given.get(f"rho{place + 1}")) is not None:
-            sigma = rho * problem.noise.total
+        if (ratio := given.get(f"rho{place + 1}")) is not None:
+            sigma = ratio * problem.noise.total
         priors.append(Prior(denoiser, sigma * options.strength))
 
     stop = method.stop

@@ -63,9 +63,9 @@ class UNet(nn.Module):
         return self.tail(fine).float(), [fine, middle, coarse]
 
 
-def fold(x: Tensor) -> Tensor:
+def fold(x: Tensor, padding: str) -> Tensor:
     """Pads a picture to the size that the U-Net needs and moves 2x2 blocks into channels."""
     h, w = x.shape[-2:]
     if h % MULTIPLE or w % MULTIPLE:
-        x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), "replicate")
+        x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), padding)
     return F.pixel_unshuffle(x, 2)

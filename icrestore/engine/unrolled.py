@@ -93,7 +93,9 @@ class UnrolledNet(nn.Module):
         picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
         planes = [picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), trust]
         recalled = [layer(m) for layer, m in zip(self.recall, memory, strict=False)]
-        out, memory = self.unet(fold(torch.cat(planes, 1)), self.embed(hidden), recalled)
+        out, memory = self.unet(
+            fold(torch.cat(planes, 1), "replicate"), self.embed(hidden), recalled
+        )
         out = F.pixel_shuffle(out.contiguous(), 2)[..., : x.shape[2], : x.shape[3]]
         noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
         return x - sigma * noise - out[:, 3:].tanh() * change, memory

@@ -1,11 +1,12 @@
 """Picks the parts of a picture to estimate from, so that a large one takes no longer."""
 
+import functools
 import math
 
 import numpy as np
 
 SAMPLE_SIDE, SAMPLE_CROPS = 192, 16
-BLUR_SIDE = 384
+BLUR_SIDE, CELL = 384, 8
 
 
 def spread(planes: np.ndarray) -> list[np.ndarray]:
@@ -21,31 +22,37 @@ def spread(planes: np.ndarray) -> list[np.ndarray]:
     return [p[:, i : i + rows, j : j + columns] for p in planes for i in tops for j in lefts]
 
 
-def _edges(plane: np.ndarray, ceiling: float, step: int) -> np.ndarray:
-    """Contrast in the weakest of four directions, for each cell. Saturated cells have none."""
-    h, w = (n // step for n in plane.shape[-2:])
-    cells = plane[:, : h * step, : w * step].reshape(len(plane), h, step, w, step)
-    means = np.nan_to_num(cells.mean((0, 2, 4), dtype=np.float32), posinf=0, neginf=0)
-    usable = cells.max((0, 2, 4)) < ceiling
+def _pooled(x: np.ndarray, step: int, join: np.ufunc) -> np.ndarray:
+    h, w = (n - n % step for n in x.shape[-2:])
+    parts = (x[..., i:h:step, j:w:step] for i, j in np.ndindex(step, step))
+    return functools.reduce(join, parts)
+
+
+def _edges(plane: np.ndarray, ceiling: float) -> np.ndarray:
+    """Squared fine contrast along four directions in each cell, which favours what is in focus.
+    Saturated cells have none."""
+    grey = np.nan_to_num(plane.mean(0, dtype=np.float32), posinf=0, neginf=0)
+    half = _pooled(grey / max(np.abs(grey).max(), 1e-30), 2, np.add)
     moves = ((0, 1), (1, 0), (1, 1), (1, -1))
-    return np.stack([np.abs(np.roll(means, move, (0, 1)) - means) * usable for move in moves])
+    steps = (np.roll(half, move, (0, 1)) - half for move in moves)
+    energy = np.stack([_pooled(np.pad(s[1:-1, 1:-1] ** 2, 1), CELL // 2, np.add) for s in steps])
+    return energy * (_pooled(plane.max(0), CELL, np.maximum) < ceiling)
 
 
 def most_telling(
     planes: np.ndarray, groups: list[slice], ceiling: float
 ) -> tuple[int, slice, tuple[slice, slice]]:
     """The plane, channels and window with the most edges in every direction."""
-    step = min(8, *planes.shape[-2:])
     rows, columns = (min(n, BLUR_SIDE) for n in planes.shape[-2:])
-    a, b, best = rows // step, columns // step, []
+    a, b, best = rows // CELL, columns // CELL, []
     for index in range(len(planes)):
         for group in groups:
-            edges = _edges(planes[index, group], ceiling, step)
+            edges = _edges(planes[index, group], ceiling)
             total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
             score = (
                 total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
             ).min(0)
-            top, left = (int(i) * step for i in np.unravel_index(score.argmax(), score.shape))
+            top, left = (int(i) * CELL for i in np.unravel_index(score.argmax(), score.shape))
             top, left = min(top, planes.shape[-2] - rows), min(left, planes.shape[-1] - columns)
             best.append(
                 (score.max(), index, group, (slice(top, top + rows), slice(left, left + columns)))

@@ -45,7 +45,7 @@ def _energies(
     """For each block and channel, the noise variance that its coarse and its fine detail imply."""
     c = blocks.coefficients
     fine = ORDER >= 7 if grain is None else (ORDER >= 4) & (ORDER <= 9)
-    coarse = (ORDER > 0) & (ORDER < (7 if grain is None else 4))
+    coarse = (ORDER > 0) & ((7 if grain is None else 4) > ORDER)
     if grain is None:
         rough, quiet = (c[..., band] ** 2 for band in (coarse, fine))
         if sample.rgb:  # detail is shared between channels, and white noise is not

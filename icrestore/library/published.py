@@ -72,12 +72,8 @@ class Published:
         return net.potential(planes, sigma).view(len(x), -1).sum(1) / copies  # type: ignore[operator]
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        if self.potential is not None:  # the padding is differentiated too, so that D = Id - grad g
-            with torch.enable_grad():
-                z = x.detach().requires_grad_()
-                return x - torch.autograd.grad(self.potential(z, sigma).sum(), z)[0]
         net, planes, sigma = self._planes(x, sigma)
-        clean = net(planes, sigma)[..., : x.shape[2], : x.shape[3]]
+        clean = net(planes.detach(), sigma)[..., : x.shape[2], : x.shape[3]]
         return clean if clean.shape == x.shape else clean.mean(1).view(x.shape)
 
 

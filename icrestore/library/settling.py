@@ -190,13 +190,17 @@ def _with_kernel(
     limits: tuple[float, float],
     priors: Priors,
 ) -> Degradation:
-    plane, group, window = regions.most_telling(sample, groups, limits[1])
-    levels = Levels.of(sample[plane, group], how.offset, not how.noise.uniform)
-    counts = sample[plane, group][:, *window]
-    problem, frame = measurement.pose(
-        counts, group, limits, levels, dataclasses.replace(how, scale=1), priors.device
-    )
-    found = blur.estimate(problem, frame, priors.fast)
+    found = None
+    if min(sample.shape[2:]) >= blur.SMALLEST:
+        plane, group, window = regions.most_telling(sample, groups, limits[1])
+        levels = Levels.of(sample[plane, group], how.offset, not how.noise.uniform)
+        counts = sample[plane, group][:, *window]
+        problem, frame = measurement.pose(
+            counts, group, limits, levels, dataclasses.replace(how, scale=1), priors.device
+        )
+        found = blur.estimate(
+            problem, frame, Grain(*how.correlation) if how.correlation else None, priors.fast
+        )
     if how.scale > 1:
         return dataclasses.replace(
             how, kernel=shapes.enlarged(found, how.scale), kernel_name=kernels.AUTO

@@ -1,5 +1,6 @@
 """Clean training patches from a folder of pictures."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -7,17 +8,51 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from icrestore.errors import IcrestoreError, SettingError
+from icrestore.files import folders, formats
+from icrestore.layout import Layout, quantise
 from icrestore.training.synthetic import dark_field, dead_leaves
 
 HELD_OUT = 24  # every 24th picture is kept for validation
 SMALLEST = 128
 
 
-def load(folder: Path) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The folder's pictures as 8-bit RGB, split into training and validation."""
-    paths = sorted(p for p in folder.rglob("*") if p.suffix in (".jpg", ".png"))
-    photos = [np.asarray(Image.open(p).convert("RGB")) for p in paths]
-    return [p for i, p in enumerate(photos) if i % HELD_OUT], photos[::HELD_OUT]
+def _planes(path: Path) -> list[np.ndarray]:
+    """Each plane as 8-bit RGB. Deeper pictures are first stretched to their own range."""
+    picture = formats.read(path)
+    layout, planes = Layout.of(picture.pixels, picture.axes)
+    if min(planes.shape[2:]) < SMALLEST:
+        raise IcrestoreError(f"smaller than {SMALLEST} pixels a side")
+    planes = planes[:, : layout.colours]
+    if planes.dtype != np.uint8:
+        values = np.nan_to_num(planes.astype(np.float64), posinf=0, neginf=0)
+        values -= values.min()
+        planes = quantise(values * 255 / (np.quantile(values, 0.9999) or 1), np.dtype(np.uint8))
+    if not layout.rgb:
+        planes = planes.reshape(-1, 1, *planes.shape[2:]).repeat(3, 1)
+    return list(np.ascontiguousarray(planes.transpose(0, 2, 3, 1)))
+
+
+def load(folder: Path, report: Callable[[str], None]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The folder's pictures, split into training and validation. A lone picture serves as both."""
+    photos = []
+    for path in folders.pictures(folder):
+        try:
+            photos += _planes(path)
+        except IcrestoreError as error:
+            report(f"passing over {path}: {error}")
+    if not photos:
+        raise SettingError(f"{folder}: no usable pictures: give some of {SMALLEST} pixels or more")
+    return [p for i, p in enumerate(photos) if i % HELD_OUT] or photos, photos[::HELD_OUT]
+
+
+def centres(photos: list[np.ndarray]) -> Tensor:
+    """A batch for validation."""
+    corners = (((n - SMALLEST) // 2 for n in photo.shape[:2]) for photo in photos)
+    crops = [
+        p[i:, j:][:SMALLEST, :SMALLEST] for p, (i, j) in zip(photos[:32], corners, strict=False)
+    ]
+    return torch.from_numpy(np.stack(crops)).permute(0, 3, 1, 2) / 255
 
 
 def reduced(photo: np.ndarray, factor: float) -> np.ndarray:

@@ -1,0 +1,58 @@
+"""What `make demo`, `make paper`, `make bench` and `make measure` run."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import torch
+import typer
+
+from icrestore.cli.app import launch
+from icrestore.options import choose
+from icrestore.paper import demo, experiments, measurements, reproduce
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.command("demo")
+def run_demo(path: Path = Path("runs/demo.png")) -> None:
+    """Restore a real photograph and draw it before and after."""
+    print(demo.demo(path))
+
+
+@app.command("tables")
+def run_tables(
+    folder: Path = Path("runs/paper"),
+    full: bool = False,
+    denoiser: str | None = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="Default: one for each GPU, else each core.")
+    ] = None,
+    scheduler: str | None = None,
+) -> None:
+    """Regenerate the paper's tables and figures."""
+    jobs = jobs or torch.cuda.device_count() or os.cpu_count() or 1
+    tables = list(experiments.tables(denoiser))
+    print(reproduce.reproduce(tables, folder, full, denoiser or "gs", jobs, scheduler))
+
+
+@app.command("bench")
+def run_bench() -> None:
+    """Time icrestore beside the alternatives. Run it on an idle machine."""
+    from icrestore.paper.bench import bench  # noqa: PLC0415  deepinv is slow to import
+
+    for line in bench():
+        print(line, flush=True)
+
+
+@app.command("measure")
+def run_measure(names: Annotated[list[str] | None, typer.Argument()] = None) -> None:
+    """Measure some of the figures in docs/results.md, or all of them."""
+    for name in names or measurements.MEASUREMENTS:
+        choose("name", name, measurements.MEASUREMENTS)
+        for line in measurements.MEASUREMENTS[name]():
+            print(f"{name}: {line}", flush=True)
+
+
+if __name__ == "__main__":
+    launch(app, "python -m icrestore.paper")

@@ -1,0 +1,217 @@
+"""The figures in docs/results.md that are not the paper's tables. Each yields lines of text."""
+
+import csv
+import itertools
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+import icrestore
+from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian, shapes
+from icrestore.files import formats, kernels
+from icrestore.library import priors
+from icrestore.paper import data
+
+USUAL = LaplaceGaussian(7.65, 7.65)
+PAPERS = ("dys-gs-gs", "dys-gs-tv", "pgd")
+
+
+def _psnr(y: np.ndarray, x: np.ndarray, **settings: Any) -> float:
+    return icrestore.evaluate(icrestore.restore(y, **settings).image, x).psnr
+
+
+def _circular(names: tuple[str, ...], crop: int | None, **settings: Any) -> str:
+    """Mean PSNR under kernel 2 at the usual noise."""
+    how: dict[str, Any] = {"kernel": "levin2", "noise": USUAL}
+    found = []
+    for seed, name in enumerate(names):
+        x = data.picture(name, crop)
+        result = icrestore.restore(
+            icrestore.corrupt(x, seed=seed, **how), boundary="circular", **how, **settings
+        )
+        found.append(
+            (
+                icrestore.evaluate(result.image, x).psnr,
+                result.iterations,
+                result.history[-1]["residual"],
+            )
+        )
+    return "{:.2f} dB after {:.0f} iterations, residual {:.0e}".format(*np.mean(found, 0))
+
+
+def prior() -> Iterator[str]:
+    denoise, scores = priors.DENOISERS["gs"](torch.device("cpu")), []
+    for seed, name in enumerate(data.CBSD10):
+        x = torch.from_numpy(data.picture(name)).permute(2, 0, 1)[None]
+        scores.append(
+            icrestore.evaluate(
+                denoise(icrestore.corrupt(x, noise=Gaussian(25), seed=seed), 25 / 255), x
+            ).psnr
+        )
+    yield f"gs denoises CBSD10 at sigma 25 to {statistics.fmean(scores):.2f} dB"
+
+
+def methods() -> Iterator[str]:
+    for method in PAPERS:
+        yield f"{method}: {_circular(data.CBSD10, None, method=method)}"
+
+
+def convergence() -> Iterator[str]:
+    names = data.CBSD10[1::2]
+    yield f"fast: {_circular(names, 96)}"
+    for method, iterations in itertools.product(PAPERS, (None, 300)):
+        yield f"{method}: {_circular(names, 96, method=method, iterations=iterations)}"
+    for iterations in (None, 300):
+        yield f"certified dys-gs-tv: {_circular(names, 96, method='dys-gs-tv', certified=True, iterations=iterations)}"
+
+
+def borders() -> Iterator[str]:
+    """A 256x256 frame cut from a larger blurred scene, against the same frame blurred circularly."""
+    how: dict[str, Any] = {"kernel": "levin4", "noise": LaplaceGaussian(2.55, 2.55)}
+    for method, names in (("fast", data.CBSD10), ("pgd", data.CBSD10[1::4])):
+        costs, inner = [], (slice(13, -13),) * 2
+        for seed, name in enumerate(names):
+            x = data.picture(name, 256)
+            cut = icrestore.corrupt(data.picture(name, 320), seed=seed, **how)[32:-32, 32:-32]
+            inputs = {"circular": icrestore.corrupt(x, seed=seed, **how), "open": cut}
+            a, b = (
+                icrestore.restore(y, boundary=k, method=method, **how).image
+                for k, y in inputs.items()
+            )
+            costs.append(
+                [
+                    icrestore.evaluate(a[w], x[w]).psnr - icrestore.evaluate(b[w], x[w]).psnr
+                    for w in (inner, ())
+                ]
+            )
+        yield "{}: open borders cost {:.2f} dB inside and {:.2f} dB overall".format(
+            method, *np.mean(costs, 0)
+        )
+
+
+def clipping() -> Iterator[str]:
+    how: dict[str, Any] = {"kernel": "levin1", "noise": PoissonGaussian(7.65, 20)}
+    for method, names in (("fast", data.SET3C), ("fast", data.CBSD10), ("pgd", data.SET3C)):
+        costs = []
+        for x in (data.picture(name, 256) for name in names):
+            inputs = (icrestore.corrupt(x, dtype=dtype, **how) for dtype in (np.float32, np.uint8))
+            costs.append(
+                np.subtract(
+                    *(_psnr(y, x, boundary="circular", method=method, **how) for y in inputs)
+                )
+            )
+        yield f"{method}, {names[0].partition('/')[0]}: 8 bits cost {np.mean(costs):.2f} dB"
+
+
+def noise() -> Iterator[str]:
+    models = [
+        Gaussian(5),
+        Gaussian(25),
+        LaplaceGaussian(2.55, 7.65),
+        USUAL,
+        LaplaceGaussian(7.65, 2.55),
+    ]
+    models += [PoissonGaussian(2.55, 20), PoissonGaussian(7.65, 40), PoissonGaussian(12.75, 200)]
+    right, losses = [], []
+    for index, (model, kernel, dtype) in enumerate(
+        itertools.product(models, ("none", "levin2"), (np.float32, np.uint8))
+    ):
+        x = data.picture(data.CBSD10[index * 3 % 10], 256)
+        y = icrestore.corrupt(x, kernel=kernel, noise=model, seed=index, dtype=dtype)
+        result = icrestore.restore(y, kernel=kernel, boundary="circular")
+        right.append(result.noise.name == model.name)
+        losses.append(
+            _psnr(y, x, kernel=kernel, boundary="circular", noise=model)
+            - icrestore.evaluate(result.image, x).psnr
+        )
+    yield f"family right in {sum(right)} of {len(right)}; loss {np.mean(losses):.3f} dB, at worst {max(losses):.2f}"
+
+
+def harm() -> Iterator[str]:
+    """Sharp pictures, as they are and with everything outside a central disk defocused."""
+    for soft in (False, True):
+        losses = []
+        for index, name in enumerate(data.CBSD10):
+            x = data.picture(name, 320)
+            if soft:
+                subject = ndimage.gaussian_filter(
+                    1.0 * (np.hypot(*np.mgrid[-160:160, -160:160]) < 80), 4
+                )[..., None]
+                x = (
+                    subject * x + (1 - subject) * ndimage.convolve(x, shapes.disk(5)[..., None])
+                ).astype(np.float32)
+            y = icrestore.corrupt(
+                x, noise=(PoissonGaussian(2.55, 200), Gaussian(15))[index % 2], seed=index
+            )
+            result = icrestore.restore(y)
+            blurred = result.kernel_name != kernels.NONE
+            losses.append(
+                _psnr(y, x, kernel="none") - icrestore.evaluate(result.image, x).psnr
+                if blurred
+                else 0.0
+            )
+        yield f"{'soft background' if soft else 'sharp'}: blur found in {np.count_nonzero(losses)} of 10; worst loss {max(losses):.2f} dB"
+
+
+def aligned_psnr(image: np.ndarray, sharp: np.ndarray) -> float:
+    """The best PSNR over shifts, to a quarter of a pixel, with 15 pixels of border dropped."""
+
+    def score(shift: tuple[float, ...], order: int) -> float:
+        moved = ndimage.shift(image / 255, shift, order=order, mode="nearest").clip(0, 1)
+        return -10 * np.log10(((moved - sharp / 255)[15:-15, 15:-15] ** 2).mean())
+
+    a, b = (np.fft.rfft2(np.gradient(v / 255)) for v in (sharp, image))
+    match = np.fft.irfft2((a * b.conj()).sum(0), image.shape)
+    best = tuple(
+        (i + n // 2) % n - n // 2
+        for i, n in zip(np.unravel_index(match.argmax(), match.shape), match.shape, strict=True)
+    )
+    for step in (0.5, 0.25):
+        around = itertools.product(*((v - step, v, v + step) for v in best))
+        best = max(around, key=lambda shift: score(shift, 3))
+    return score(best, 3)
+
+
+def levin() -> Iterator[str]:
+    folder, known, blind = data.real("levin09"), [], []
+    for row in csv.DictReader((folder / "alignment.csv").read_text().splitlines()):
+        y, x = (formats.read(folder / row[key]).pixels for key in ("blurred", "sharp"))
+        kernel = np.rot90(
+            kernels.load(folder / row["kernel"])[0], 2 * int(row["rotate_kernel_180"])
+        )
+        known.append(aligned_psnr(icrestore.restore(y, kernel=kernel).image, x))
+        blind.append(aligned_psnr(icrestore.restore(y).image, x))
+    yield f"measured kernels: {np.mean(known):.2f} dB; no flags: {np.mean(blind):.2f} dB, at worst {min(blind):.2f}"
+
+
+def fmd() -> Iterator[str]:
+    scores = []
+    for path in sorted((data.real("fmd") / "raw").glob("*.png")):
+        y, x = (formats.read(p).pixels for p in (path, path.parents[1] / "gt" / path.name))
+        scores.append((icrestore.evaluate(y, x).psnr, _psnr(y, x, kernel="none")))
+        yield "{}: {:.2f} -> {:.2f} dB".format(path.stem, *scores[-1])
+    before, after = np.mean(scores, 0)
+    yield f"mean: {before:.2f} -> {after:.2f} dB, a gain of {after - before:.2f}"
+
+
+def size() -> Iterator[str]:
+    """Run this alone: peak memory is the whole process's."""
+    import resource  # noqa: PLC0415  Unix only
+
+    how: dict[str, Any] = {"kernel": "shake2", "noise": USUAL}
+    tile = icrestore.corrupt(data.picture(data.CBSD10[1]), dtype=np.uint8, **how)
+    for h, w in ((1265, 1897), (4000, 6000)):
+        y = np.pad(tile, ((0, h - tile.shape[0]), (0, w - tile.shape[1]), (0, 0)), "wrap")
+        seconds = icrestore.restore(y, **how).seconds
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield f"{h * w / 1e6:.1f} megapixels: {seconds:.0f} s, peak memory {peak:.2f} GB"
+
+
+MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
+    f.__name__: f
+    for f in (size, prior, methods, convergence, borders, clipping, noise, harm, levin, fmd)
+}

@@ -1,0 +1,163 @@
+"""Turns stored runs into CSV and one readable report."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from icrestore import plots
+from icrestore.files.atomic import write_atomically
+from icrestore.files.table import write_csv
+from icrestore.options import FAST
+from icrestore.paper.experiments import SUBSET, Cell, Table
+from icrestore.paper.runs import Run, Store
+
+LEGEND = (
+    "PSNR in dB. Rows give the kernel (k), the scale (x), and σg/σl or σg/σp. A complete cell has "  # noqa: RUF001
+    "the paper's figure in brackets; for `fast` that is the best printed in the row. **A cell "
+    "marked \\* is partial**, and is not set against a printed figure. Cells not run are left out."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    cell: Cell
+    runs: tuple[Run, ...]  # those that have been done
+    value: float | None  # None if any of them diverged
+
+    @property
+    def complete(self) -> bool:
+        return self.runs == self.cell.runs
+
+    @property
+    def printed(self) -> float | None:
+        return self.cell.printed if self.complete else None
+
+    def __str__(self) -> str:
+        text = "diverged" if self.value is None else f"{self.value:.2f}"
+        return (
+            text
+            + ("" if self.complete else "\\*")
+            + (f" ({self.printed:.2f})" if self.printed else "")
+        )
+
+
+def scores(table: Table, store: Store, full: bool) -> list[Score]:
+    found = []
+    for cell in table.cells:
+        done = {run: store.load(run) for run in (cell.runs if full else cell.subset)}
+        if results := {run: result for run, result in done.items() if result}:
+            values = [result["psnr"] for result in results.values()]
+            if table.kind == "time" and None not in values:
+                values = [
+                    100 * result["seconds"] / result["iterations"] for result in results.values()
+                ]
+            found.append(
+                Score(cell, tuple(results), None if None in values else statistics.fmean(values))
+            )
+    return found
+
+
+def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(
+        "| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)
+    )
+
+
+def _pivot(found: list[Score]) -> str:
+    texts = {(score.cell.row, score.cell.column): str(score) for score in found}
+    rows, columns = (list(dict.fromkeys(key[i] for key in texts)) for i in (0, 1))
+    if len(rows) == 1 and len(columns) > 1:
+        return _markdown(["", *rows], [[column, texts[rows[0], column]] for column in columns])
+    return _markdown(["", *columns], [[r, *(texts.get((r, c), "") for c in columns)] for r in rows])
+
+
+def _tabulate(table: Table, found: list[Score]) -> list[str]:
+    if table.kind == "grid":
+        rows = []
+        for row in dict.fromkeys(score.cell.row for score in found):
+            tried = [score for score in found if score.cell.row == row]
+            best = max(tried, key=lambda score: score.value or -math.inf)
+            size = sum(cell.row == row for cell in table.cells)
+            rows.append([row, best.cell.column, str(best), f"{len(tried)} of {size}"])
+        return [_markdown(["search", "best setting", "PSNR", "settings tried"], rows)]
+    ours = [score for score in found if score.cell.column == FAST]
+    parts = [_pivot(part) for part in (ours, [s for s in found if s.cell.column != FAST]) if part]
+    gaps = [s.value - s.printed for s in ours if s.value is not None and s.printed]
+    if gaps:
+        parts.insert(
+            1,
+            f"`fast` less the best printed entry, mean of {len(gaps)}: **{statistics.fmean(gaps):+.2f} dB**.",
+        )
+    return parts
+
+
+def _curves(found: list[Score], store: Store) -> Figure:
+    figure = Figure((2.6 * len(found), 5), layout="constrained")
+    for score, panels in zip(found, figure.subplots(2, len(found), squeeze=False).T, strict=True):
+        histories = [(store.load(run) or {})["history"] for run in score.runs]
+        panels[0].set_title(score.cell.column, fontsize=10)
+        for panel, key in zip(panels, ("residual", "psnr"), strict=True):
+            plots.draw_curves(panel, key, histories)
+    return figure
+
+
+def _pictures(found: list[Score], store: Store) -> Figure:
+    found = [score for score in found if score.runs[0].crop == found[-1].runs[0].crop]
+    clean, measured = found[0].runs[0].measure()
+    images = {f"{s.cell.column}\n{s.value or 0:.2f} dB": store.image(s.runs[0]) for s in found}
+    shown = (
+        {"measured": measured}
+        | {k: v for k, v in images.items() if v is not None}
+        | {"clean": clean}
+    )
+    rows = math.ceil(len(shown) / 5)
+    figure = Figure((12, 2.8 * rows), layout="constrained")
+    plots.draw_pictures(list(figure.subplots(rows, 5).flat), shown)
+    return figure
+
+
+def write(folder: Path, tables: Sequence[Table], store: Store, full: bool, prior: str) -> Path:
+    """results.csv lists every cell, run or not. Returns the report's path."""
+    scope = "Every cell is run in full." if full else f"The subset: {SUBSET}"
+    text = [
+        "# The paper's tables",
+        f"Written by `make paper`, with the prior `{prior}`. {scope}",
+        LEGEND,
+    ]
+    rows: list[Sequence[object]] = [
+        ("table", "row", "column", "ours", "printed", "status", "runs", "of")
+    ]
+    for table in tables:
+        found = scores(table, store, full)
+        by_place = {(score.cell.row, score.cell.column): score for score in found}
+        for cell in table.cells:
+            score = by_place.get((cell.row, cell.column), Score(cell, (), None))
+            status = "complete" if score.complete else "partial" if score.runs else "not run"
+            status += ", diverged" if score.runs and score.value is None else ""
+            printed = score.printed if score.runs else cell.printed
+            rows.append(
+                (
+                    table.name,
+                    cell.row,
+                    cell.column,
+                    score.value,
+                    printed,
+                    status,
+                    len(score.runs),
+                    len(cell.runs),
+                )
+            )
+        if not found:
+            continue
+        text += [f"## {table.title}", *(_tabulate(table, found) if table.kind != "curves" else [])]
+        if draw := {"curves": _curves, "pictures": _pictures}.get(table.kind):
+            plots.save(draw(found, store), folder / f"{table.name}.png", dpi=80)
+            text.append(f"![{table.title}]({table.name}.png)")
+    write_csv(folder / "results.csv", rows)
+    with write_atomically(folder / "report.md") as stream:
+        stream.write("\n\n".join(text).encode() + b"\n")
+    return folder / "report.md"

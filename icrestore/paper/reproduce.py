@@ -1,0 +1,39 @@
+"""Runs whichever of the experiments' runs are not stored yet."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from icrestore import workers
+from icrestore.cli import console
+from icrestore.errors import IcrestoreError
+from icrestore.paper import report
+from icrestore.paper.experiments import Table
+from icrestore.paper.runs import Store, perform
+
+
+def reproduce(
+    tables: Sequence[Table], folder: Path, full: bool, prior: str, jobs: int, scheduler: str | None
+) -> Path:
+    """The report is written even if the run is interrupted, with its partial cells marked."""
+    store, cells = Store(folder / "cells"), [cell for table in tables for cell in table.cells]
+    wanted = dict.fromkeys(run for cell in cells for run in (cell.runs if full else cell.subset))
+    missing = [run for run in wanted if store.load(run) is None]
+    cores = os.cpu_count() or 1
+    minutes = sum(run.cost for run in missing) / 60 / cores
+    guess = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+    console.say(
+        f"{len(missing):,} of {len(wanted):,} runs to do: about {guess} on {cores} CPU cores"
+    )
+    try:
+        with console.progress(len(missing), quiet=False) as update:
+            for done, (run, outcome) in enumerate(
+                workers.run(perform, missing, jobs if missing else 1, scheduler), 1
+            ):
+                if isinstance(outcome, IcrestoreError):
+                    raise IcrestoreError(f"{run}: {outcome}")
+                store.save(run, *outcome)
+                update(done, f"{done} of {len(missing)}")
+    finally:
+        path = report.write(folder, tables, store, full, prior)
+    return path

@@ -1,0 +1,53 @@
+"""What `make train` runs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+import typer
+
+from icrestore.cli import console
+from icrestore.cli.app import launch
+from icrestore.library import checkpoints, priors
+from icrestore.options import choose, positive
+from icrestore.training import loop, pictures
+from icrestore.training.recipes import RECIPES
+
+FINE_TUNING = 0.8  # where in the schedule it starts: late, at a low rate and with every stage
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.command()
+def train(
+    data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
+    networks: Annotated[list[str] | None, typer.Argument(help="gs, fast, or both.")] = None,
+    minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
+    out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),
+    scratch: Annotated[bool, typer.Option(help="Start from random weights.")] = False,
+    device: str = "auto",
+    seed: int = 0,
+) -> None:
+    """Fine-tune the bundled networks, or train them anew. Run it again to resume."""
+    positive("minutes", minutes)
+    for name in (names := networks or list(RECIPES)):
+        choose("network", name, RECIPES)
+    where = priors.pick_device(device)
+    if where.type == "cpu":
+        torch.set_flush_denormal(True)
+    torch.manual_seed(seed)
+    training, held_out = pictures.load(data, console.say)
+    patches = pictures.Patches(training, np.random.default_rng(seed))
+    validation = pictures.centres(held_out).to(where)
+    for name in names:
+        net, target = RECIPES[name].build().to(where), out / f"{name}.safetensors"
+        if not scratch:
+            bundled = priors.bundled_path(name)
+            checkpoints.install(net, checkpoints.read(bundled), bundled, where)
+        begin = 0.0 if scratch else FINE_TUNING
+        loop.train(RECIPES[name], net, patches, validation, target, minutes, console.say, begin)
+        print(target)
+
+
+if __name__ == "__main__":
+    launch(app, "python -m icrestore.training")
