@@ -1,18 +1,17 @@
 """Measures how noise is correlated, from the spectrum of the flattest blocks."""
 
-import itertools
-
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from icrestore.engine.colour import to_opponent
 from icrestore.engine.grain import FLOOR, Grain
 from icrestore.estimate.blocks import BASIS, ORDER, SIDE, Blocks
 
 WHITE = 0.13  # weaker correlation is taken for none: fine texture can imitate it
+SMOOTHEST = 0.82  # stronger correlation, in luma, is taken for a blurred scene
 _LAGS = np.abs(np.subtract.outer(np.arange(SIDE), np.arange(SIDE)))
-_SCENE = 1 / np.maximum(np.add.outer(np.arange(SIDE) ** 2, np.arange(SIDE) ** 2).ravel(), 1)
+_FREQUENCY = np.maximum(np.add.outer(np.arange(SIDE) ** 2, np.arange(SIDE) ** 2).ravel(), 1)
 
 
 def power(across: float, down: float) -> np.ndarray:
@@ -25,8 +24,8 @@ def power(across: float, down: float) -> np.ndarray:
     return np.outer(along(down), along(across)).ravel()
 
 
-def _flattest(energy: np.ndarray) -> np.ndarray:
-    """The mean energy of each coefficient over flat blocks.
+def _flattest(energy: np.ndarray, between: tuple[float, float] = (0.01, 0.13)) -> np.ndarray:
+    """The mean energy of each coefficient over flat blocks: those `between` two quantiles.
 
     Blocks are ranked by one half of their coefficients and measured on the other, so that picking
     the quietest does not make the noise look weaker than it is.
@@ -34,42 +33,58 @@ def _flattest(energy: np.ndarray) -> np.ndarray:
     halves, spectrum = ORDER % 2 == 1, np.zeros(SIDE**2)
     for ranked in (halves, ~halves):
         roughness = energy[:, ranked & (ORDER > 0)].sum(1)
-        low, high = np.quantile(roughness, [0.02, 0.2])
+        low, high = np.quantile(roughness, between)
         chosen = energy[(roughness >= low) & (roughness <= high)]
         chosen = chosen if len(chosen) else energy
         spectrum[~ranked] = chosen[:, ~ranked].mean(0)
     return spectrum
 
 
-def _fit(spectrum: np.ndarray) -> tuple[float, float, float]:
-    """(variance, across, down) of noise, fitted beside the power law of what scene is left."""
+def _fit(energy: np.ndarray, most: float) -> tuple[float, float, float]:
+    """(variance, across, down) of noise, fitted beside a power law for what scene is left.
+
+    A blurred scene over faint noise can look like very smooth noise, but it varies from place to
+    place. Where the spectrum does, correlation must fit clearly better than none does.
+    """
+    spectrum = _flattest(energy)
+    growth = np.log((_flattest(energy, (0.25, 0.45)) + 1e-20) / (spectrum + 1e-20))
+    steady = growth[(ORDER > 1) & (ORDER < 5)].mean() - growth[ORDER > 8].mean() < 0.45
     used, size = ORDER > 1, max(float(np.median(spectrum)), 1e-20)
     seen = np.log(spectrum[used] / size + 1e-4)
 
+    weights = np.exp(seen * steady)  # no model fits every sensor, so fit where its power is
+
     def misfit(p: np.ndarray) -> float:
         noise = np.exp(p[0]) * np.maximum(power(p[1], p[2]), FLOOR / 2)
-        return float(((np.log(noise + p[3] * _SCENE**1.2 + 1e-4)[used] - seen) ** 2).mean())
+        scene = np.exp(p[3]) * (_FREQUENCY / 4) ** -p[4]
+        return float(np.average((np.log(noise + scene + 1e-4)[used] - seen) ** 2, weights=weights))
 
-    bounds = [(-5, 8), (-0.3, 0.9), (-0.3, 0.9), (0, None)]
-    starts = itertools.product([0.0], [0.02, 0.5], [0.02, 0.5], [0.3])
-    best = min((minimize(misfit, start, bounds=bounds) for start in starts), key=lambda f: f.fun).x
-    return float(np.exp(best[0]) * size), float(best[1]), float(best[2])
+    def best(low: float, high: float, starts: list[float]) -> OptimizeResult:
+        bounds = [(-5, 8), (low, high), (low, high), (-8, 12), (1, 1.3 if steady else 4)]
+        fits = (minimize(misfit, [0, r, r, 0, 1.5], bounds=bounds) for r in starts)
+        return min(fits, key=lambda found: found.fun)
+
+    white, found = best(0, 0, [0]), best(-0.3, 0.9, [0.05, 0.55])
+    if found.fun > (0.8 if steady else 0.6) * white.fun or not WHITE < max(found.x[1:3]) <= most:
+        found = white
+    return float(np.exp(found.x[0]) * size), float(found.x[1]), float(found.x[2])
 
 
 def measure(blocks: Blocks, rgb: bool) -> Grain | None:
-    """None for white noise. In colour, chroma decides, because a scene has little fine detail there."""
+    """None for white noise. In colour, chroma decides, since a scene has little detail there."""
     usable = blocks.clipped.max(1) <= max(0.05, np.quantile(blocks.clipped.max(1), 0.5))
     coefficients = blocks.coefficients[usable]
     if len(coefficients) < 200:
         return None
     if not rgb:
-        spectra = [_flattest(channel**2) for channel in coefficients.swapaxes(0, 1)]
-        _, across, down = _fit(np.mean([s / max(np.median(s), 1e-20) for s in spectra], 0))
-        return Grain(across, down, across, down) if max(abs(across), abs(down)) > WHITE else None
+        energy = coefficients**2
+        level = np.median(energy[..., ORDER > 8].mean(2), 0)[:, None]
+        _, across, down = _fit((energy / np.maximum(level, 1e-20)).mean(1), SMOOTHEST)
+        return Grain(across, down, across, down) if across or down else None
     energy = to_opponent(torch.from_numpy(coefficients)).numpy() ** 2
-    luma, *lags = _fit(_flattest(energy[:, 0]))
-    chroma, *chroma_lags = _fit(_flattest(energy[:, 1:].mean(1)))
-    if max(map(abs, chroma_lags)) <= WHITE and chroma > 0.02 * luma:
+    luma, *lags = _fit(energy[:, 0], SMOOTHEST)
+    chroma, *chroma_lags = _fit(energy[:, 1:].mean(1), 1)
+    if not any(chroma_lags) and chroma > 0.02 * luma:
         return None
     ratio = float(np.clip((chroma / luma) ** 0.5, 0.1, 2))
     return Grain(lags[0], lags[1], chroma_lags[0], chroma_lags[1], ratio)

@@ -54,7 +54,7 @@ def _law(points: Points, known: Known, photons: bool) -> Law:
 
 
 def _photon_noise(law: Law, points: Points, known: Known) -> tuple[Noise, float]:
-    """An offset and read noise add up alike, so only what the read noise cannot explain is offset."""
+    """An offset and read noise add up alike, so only what read noise cannot explain is offset."""
     slope = max(law.slope, 1e-4 * float(np.median(points.variance)))
     read = max(law.intercept, 0)
     if "sigma_g" in known.parameters:
@@ -115,12 +115,12 @@ def estimate(
     if known.family == Gaussian.name:
         return found
     share = 0.0
-    if not known.parameters or known.family is None:
+    if grain is None and (not known.parameters or known.family is None):
         crop = regions.centre(sample.crops, TAILS_SIDE)
         deviation = law.intercept**0.5 * law.spread[:, None, None]
         share = tails.laplace_share(sample, crop, denoise(crop, found), deviation)
     unexplained = total > 1.15 * known.parameters.get("sigma_g", np.inf) ** 2
     if known.family is None and not share and not unexplained:
         return found
-    total *= 1 + 0.09 * share**2  # the flattest blocks are also those with the fewest outliers
+    total *= 1 + 0.04 * share**2  # the flattest blocks are also those with the fewest outliers
     return dataclasses.replace(found, noise=_split(total, share, known.parameters))

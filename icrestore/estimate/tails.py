@@ -1,13 +1,13 @@
 """Tells Laplace from Gaussian noise by the tails of what a first pass removes."""
 
 import numpy as np
-from scipy.ndimage import gaussian_gradient_magnitude, maximum_filter, median_filter
+from scipy.ndimage import gaussian_gradient_magnitude, maximum_filter
 
 from icrestore.estimate.blocks import Sample
 
 
 def _excess(residual: np.ndarray, used: np.ndarray) -> float:
-    """Excess kurtosis, less the part that neighbours share: texture clusters, and noise does not."""
+    """Excess kurtosis, less what neighbours share: texture clusters, and noise does not."""
     square = residual.astype(np.float64) ** 2
     here, near = (
         square[:, 1:-1, 1:-1],
@@ -25,7 +25,6 @@ def laplace_share(
     Clipping shortens the tails, so the measured figure is matched to simulations that are clipped
     in the same way.
     """
-    clean = median_filter(clean, (1, 3, 3))  # the first pass keeps some of each outlier
     activity = gaussian_gradient_magnitude(clean.mean(0), 1.5)
     room = (np.minimum(clean - sample.low, sample.high - clean) / deviation).clip(max=2)
     used = (room >= np.quantile(room, 0.5)) & (activity <= np.quantile(activity, 0.6))
@@ -44,4 +43,5 @@ def laplace_share(
         )
     if seen - expected[0] < max(2.5 * (30 / used.sum()) ** 0.5, 0.035):
         return 0.0
-    return float(np.interp(seen, np.maximum.accumulate(expected), shares).clip(0.05, 0.97))
+    found = float(np.interp(seen, np.maximum.accumulate(expected), shares))
+    return min(found * (1 + 0.2 * found), 0.97)  # the first pass keeps a little of each outlier

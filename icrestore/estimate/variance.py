@@ -5,14 +5,16 @@ import dataclasses
 import numpy as np
 import torch
 from scipy.optimize import least_squares
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from icrestore.engine.colour import to_opponent
 from icrestore.engine.grain import FLOOR, Grain
-from icrestore.estimate.blocks import ORDER, Blocks, Sample
+from icrestore.estimate.blocks import ORDER, SIDE, Blocks, Sample
 from icrestore.estimate.correlation import power
 
 BINS = 12
+# Straight edges and straight smears leave detail along the axes.
+_OBLIQUE = np.minimum.outer(np.arange(SIDE), np.arange(SIDE)).ravel() >= 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,18 +27,20 @@ class Points:
     error: np.ndarray
 
 
-def _unclip(mean: float, variance: float, low: float, high: float) -> tuple[float, float]:
-    """The mean and variance of the Gaussian that has these once it is clipped."""
+def _unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tuple[float, float]:
+    """The mean and variance of the Gaussian that has these once it is clipped.
+
+    A few photons are far from Gaussian, so this goes only as far as the `clipped` share bears out.
+    """
     centre, spread = mean, variance**0.5
     for _ in range(40):
-        a, b = np.clip([(low - centre) / spread, (high - centre) / spread], -8, 8)
-        (under, over), (left, right) = norm.cdf([a, -b]), norm.pdf([a, b])
+        a, b = np.clip((np.array([sample.low, sample.high]) - centre) / spread, -8, 8)
+        (under, over), (left, right) = ndtr([a, -b]), np.exp(-np.square([a, b]) / 2) / (2 * np.pi) ** 0.5
         first = a * under + b * over + left - right
         second = a**2 * under + b**2 * over + 1 - under - over + a * left - b * right
-        if under + over < 1e-4:
-            break
         centre, spread = mean - spread * first, (variance / max(second - first**2, 0.1)) ** 0.5
-    return centre, spread**2
+    share = min(clipped / (under + over), 1) ** 2
+    return mean + share * (centre - mean), variance + share * (spread**2 - variance)
 
 
 def _energies(
@@ -44,7 +48,7 @@ def _energies(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """For each block and channel, the noise variance that its coarse and its fine detail imply."""
     c = blocks.coefficients
-    fine = ORDER >= 7 if grain is None else (ORDER >= 4) & (ORDER <= 9)
+    fine = (ORDER >= 7) & _OBLIQUE if grain is None else (ORDER >= 4) & (ORDER <= 9)
     coarse = (ORDER > 0) & ((7 if grain is None else 4) > ORDER)
     if grain is None:
         rough, quiet = (c[..., band] ** 2 for band in (coarse, fine))
@@ -54,9 +58,12 @@ def _energies(
         return rough.mean(2), quiet.mean(2), int(fine.sum())
     expected = np.maximum(power(grain.across, grain.down), FLOOR / 2)
     if sample.rgb:
-        c = to_opponent(torch.from_numpy(c)).numpy()[:, :1].repeat(3, 1)
+        axis = int(grain.chroma > 0.5)  # chroma has less of the scene in it, if it has the noise
+        c = to_opponent(torch.from_numpy(c)).numpy()[:, [axis] * 3]
+        if axis:
+            expected = np.maximum(power(*grain[2:4]), FLOOR / 2) * grain.chroma**2
         expected = expected * 3 / (1 + 2 * grain.chroma**2)
-    rough, quiet = (c[..., band] ** 2 / expected[band] for band in (coarse, fine))
+    rough, quiet = (c[..., band] ** 2 / expected[band].mean() for band in (coarse, fine))
     return rough.mean(2), quiet.mean(2), int(fine.sum())
 
 
@@ -77,17 +84,15 @@ def measure(blocks: Blocks, sample: Sample, grain: Grain | None) -> Points:
         ).astype(int)
         for members in np.split(order, cuts[1:-1]):
             members = members[np.argsort(rough[members, channel])]
-            variance = quiet[members[: max(len(members) // 10, 10)], channel].mean()
-            flat = max(
-                np.count_nonzero(rough[members, channel] < 1.2 * variance), len(members) // 20, 10
-            )
-            chosen = members[:flat]
+            # As many as can be taken while they still have no more coarse detail than noise has.
+            plain = rough[members, channel].cumsum() <= 0.98 * quiet[members, channel].cumsum()
+            chosen = members[: max(np.flatnonzero(plain).max(initial=0) + 1, len(members) // 20, 10)]
             variance = max(float(quiet[chosen, channel].mean()), 1e-14)
             texture = max(float(rough[chosen, channel].mean()) / variance - 1, 0)
             error = (0.02**2 + 8 / count / len(chosen) + (0.12 * texture) ** 2) ** 0.5
-            error += 0.2 * blocks.clipped[chosen, channel].mean()
+            clipped = float(blocks.clipped[chosen, channel].mean())
             mean = float(means[chosen, channel].mean())
-            rows.append((channel, *_unclip(mean, variance, sample.low, sample.high), error))
+            rows.append((channel, *_unclip(mean, variance, clipped, sample), error + clipped / 2))
     channels, *columns = np.array(rows).T
     return Points(channels.astype(int), *columns)
 
@@ -128,10 +133,11 @@ def fit(
         predicted = found.slope * np.maximum(points.mean, min(darkest, 0)) + found.intercept
         predicted = np.maximum(predicted, 1e-6 * size) * found.spread[points.channel] ** 2
         r = np.log(points.variance / predicted) / points.error
-        return np.append(np.where(r > 0, np.sqrt(4 * np.log1p(r**2 / 4)), r), 0.1 * p[2:])
+        bend = np.where(r > 0, 4, 25)
+        return np.append(np.sign(r) * np.sqrt(bend * np.log1p(r**2 / bend)), 0.1 * p[2:])
 
     lower = [0, 0] + [-5] * count
-    solved = least_squares(
-        residuals, [0.3, 0.7] + [0] * count, bounds=(lower, np.inf), loss="soft_l1", f_scale=3
-    )
+    starts = ([share, 1 - share] + [0] * count for share in (0.2, 0.95))
+    fits = (least_squares(residuals, start, bounds=(lower, np.inf)) for start in starts)
+    solved = min(fits, key=lambda found: found.cost)
     return dataclasses.replace(law(solved.x), misfit=2 * solved.cost / len(points.mean))
