@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from icrestore.errors import IcrestoreError
 from icrestore.layout import Layout, full_scale
@@ -73,7 +74,7 @@ def decibels(mean_square: float) -> float:
 
 def _local_mean(x: np.ndarray) -> np.ndarray:
     for _ in range(2):
-        x = sum(weight * x[i : len(x) - 10 + i] for i, weight in enumerate(_WINDOW)).T  # type: ignore[attr-defined]
+        x = (sliding_window_view(x, len(_WINDOW), axis=0) @ _WINDOW).T
     return x
 
 

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from icrestore.errors import IcrestoreError, SettingError, need
 
-Task, Outcome = TypeVar("Task"), TypeVar("Outcome")
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
 QUEUED_PER_WORKER = 3
 _ONE_AT_A_TIME = threading.Lock()  # torch has its own threads, and a worker has one model and GPU
 
@@ -75,7 +76,8 @@ def run(
         yield from ((task, function(task)) for task in tasks)
         return
     with _client(jobs, scheduler) as client:
-        finished, waiting = need("distributed", "cluster").as_completed(loop=client.loop), {}
+        finished = need("distributed", "cluster").as_completed(loop=client.loop)
+        waiting: dict[str, Task] = {}
         remaining = iter(tasks)
         while True:
             known = ranks(client.nthreads())

@@ -17,7 +17,7 @@ PIPE = "-"
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """One picture's way in and out. Paths are absolute, for a worker with another current folder."""
+    """One picture's way in and out. `home` is the current folder, which a worker may not share."""
 
     input: str
     output: str

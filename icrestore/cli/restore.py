@@ -53,7 +53,8 @@ def _check_reports(count: int, plot: Path | None, save_kernel: Path | None) -> N
     if plot and plot.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
         raise SettingError(f"--plot {plot}: use .png, .jpg, .pdf or .svg")
     if save_kernel and save_kernel.suffix.lower() not in kernels.TEXT_SUFFIXES:
-        if formats.output_format(save_kernel) == "jpeg":
+        format = formats.output_format(save_kernel)
+        if format == "jpeg":
             raise SettingError(
                 f"--save-kernel {save_kernel}: JPEG would damage it: use .csv or .png"
             )
@@ -85,7 +86,8 @@ def restore(
     correlation: Annotated[
         str | None,
         option(
-            "The noise's correlation with the next pixel across and down. For colour, three more may follow: the same two for chroma, and chroma's strength as a multiple of luma's.",
+            "The noise's correlation with the next pixel across and down. For colour, three "
+            "more may follow: the same two for chroma, and chroma's strength over luma's.",
             "X,Y",
             NOISE,
         ),
@@ -93,7 +95,8 @@ def restore(
     method: Annotated[
         str,
         option(
-            "fast (the default); the paper's dys-gs-gs, dys-gs-tv and pgd; its baselines gs-pnp, drs and dpir.",
+            "fast (the default); the paper's dys-gs-gs, dys-gs-tv and pgd; "
+            "its baselines gs-pnp, drs and dpir.",
             "M",
             METHOD,
         ),
@@ -164,7 +167,7 @@ def restore(
 ) -> None:
     """Remove blur and noise, and enlarge by --scale.
 
-    Each setting comes from the flags, else from the record that `corrupt` left, else it is estimated.
+    Each setting comes from the flags, else from the record left by `corrupt`, else is estimated.
     """
     lambdas = (lambda_g, lambda_l, lambda_p, rho1, rho2, gamma, eta)
     settings: dict[str, Any] = {
@@ -208,7 +211,15 @@ def restore(
     if scheduler is None:
         pick_device(device)
     request = job.Request(settings, _check(settings), not no_record, resume, plot, save_kernel)
-    where = {"jobs": min(jobs, len(tasks)), "scheduler": scheduler}
-    raise typer.Exit(
-        not batch.run(tasks, request, references, log=log, as_json=as_json, quiet=quiet, **where)
-    )  # type: ignore[arg-type]
+    jobs = min(jobs, len(tasks))
+    finished = batch.run(
+        tasks,
+        request,
+        references,
+        log=log,
+        jobs=jobs,
+        scheduler=scheduler,
+        as_json=as_json,
+        quiet=quiet,
+    )
+    raise typer.Exit(not finished)

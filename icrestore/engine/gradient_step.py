@@ -19,7 +19,7 @@ class GradientStepNet(nn.Module):
         self.unet = UNet(16, (48, 64, 80), 32, F.silu)
 
     def potential(self, x: Tensor, sigma: Tensor | float) -> Tensor:
-        """g(x), one value a picture, for grey or RGB pictures; other channels count as grey ones."""
+        """g(x), one value a picture, for grey or RGB. Other channels each count as grey."""
         if x.shape[1] not in (1, 3):
             return torch.stack([self.potential(plane, sigma) for plane in x.split(1, 1)]).sum(0)
         sigma = torch.as_tensor(sigma, device=x.device).to(x).reshape(-1, 1).expand(len(x), 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 from icrestore.engine.noise import Noise
 
@@ -13,7 +14,7 @@ _PHOTONS = [(20,), (40,), (60,), (100,), (200,)]
 
 # By method, then (deblurring, super-resolution), in the order of _LEVELS or _PHOTONS.
 # The extreme case is printed without rho1; it takes the heavy one's.
-_LAPLACE: dict[str, tuple[list[Row], list[Row]]] = {
+_LAPLACE: dict[str, tuple[Sequence[Row], Sequence[Row]]] = {
     "dys": (
         [(1, 3, 1.5), (1, 3, 1.8), (1, 3, 1.2), (1, 3, 1.5), (0.5, 2, 1.2), (7.65, 10, 1.2)],
         [(1, 3, 2.0), (1, 2, 1.8), (1, 3, 1.8), (1, 3, 1.8)],
@@ -26,7 +27,7 @@ _LAPLACE: dict[str, tuple[list[Row], list[Row]]] = {
     "drs": ([(1, 0.1, 0.6)], [(1, 0.1, 0.6)]),
     "dpir": ([(1, 0.1, 1)], [(1, 0.4, 1)]),
 }
-_POISSON: dict[str, tuple[list[Row], list[Row]]] = {
+_POISSON: dict[str, tuple[Sequence[Row], Sequence[Row]]] = {
     "dys": ([(5, 5, 1.2), *[(2, 5, 0.9)] * 3, (5, 5, 1.2)], [(2, 3, 0.9)] * 3 + [(3, 5, 1.2)] * 2),
     "pgd": ([(5, 2, 0.6)], [(2, 3, 0.6), (3, 5, 0.9)]),
     "gs-pnp": ([(1, 1, 0.6)] * 2 + [(1, 2, 0.6)], [(1, 1, 0.6), (1, 2, 0.6)]),

@@ -19,7 +19,7 @@ def gaussian_tail(a: Tensor) -> Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """y = noise(A x). Open borders, missing and clipped pixels only change how each pixel counts."""
+    """y = noise(A x). Open borders, missing and clipped pixels just change how a pixel counts."""
 
     y: Tensor
     operator: Operator
@@ -40,9 +40,14 @@ class Problem:
         return dataclasses.replace(self, noise=Gaussian(255 * self.deviation))
 
     def unclipped(self, z: Tensor) -> Tensor:
-        """y, with each clipped sample replaced by its expectation given the prediction z."""
+        """y, with each clipped sample replaced by its expectation given the prediction z.
+
+        A light may be far past white, but nothing is far below black. Without such bounds, a
+        picture that is mostly clipped would leave the solution free to swing wildly.
+        """
         if self.clipped is None:
             return self.y
+        z = z.clamp(self.y - 0.02 - 9 * (self.clipped > 0), self.y + 0.5 + 9 * (self.clipped < 0))
         signed = self.clipped * self.noise.variance(z.detach()).sqrt() * self.spread
         beyond = (self.y - z) / torch.where(self.clipped == 0, 1, signed)
         expected = z + signed * gaussian_tail(beyond)

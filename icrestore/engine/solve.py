@@ -37,7 +37,8 @@ def solve(
         x = fast(net, taken, options.iterations or STAGES, options.strength, observe)
     else:
         method = METHODS[options.method]
-        warm = method.warm and options.preset is None and isinstance(a, Blur)
+        warm = method.warm or problem.seen is not None  # a cold start is slow to fill gaps
+        warm = warm and options.preset is None and isinstance(a, Blur)
         if warm:
             start = fast(net, problem, STAGES, options.strength)
         if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi

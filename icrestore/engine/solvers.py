@@ -66,5 +66,5 @@ def half_quadratic(
 ) -> Iterator[Tensor]:
     """DPIR (Zhang et al., 2021), over a schedule of (step, noise level)."""
     for tau, sigma in schedule:
-        x = denoise(data.prox(x, tau, rounds=3, steps=5), sigma)
+        x = denoise(data.prox(x, tau, rounds=3, steps=12), sigma)
         yield x

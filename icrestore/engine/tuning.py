@@ -1,4 +1,4 @@
-"""Settles a run's weights: the user's, else the printed ones or those that follow from the noise."""
+"""Settles a run's weights: the user's, else the printed ones or those that the noise implies."""
 
 import dataclasses
 from collections.abc import Sequence

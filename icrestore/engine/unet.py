@@ -60,7 +60,7 @@ class UNet(nn.Module):
         coarse = self.blocks[3](enter(2, self.down[1](middle)), embedding)
         middle = self.blocks[4](self.up[0](coarse).add_(middle), embedding)
         fine = self.blocks[5](self.up[1](middle).add_(fine), embedding)
-        return self.tail(fine).float(), [fine, middle, coarse]
+        return self.tail(fine).to(x.dtype), [fine, middle, coarse]
 
 
 def fold(x: Tensor, padding: str) -> Tensor:

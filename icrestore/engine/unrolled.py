@@ -14,8 +14,13 @@ from icrestore.engine.unet import EMBEDDING, UNet, fold
 
 STAGES = 6
 WIDTHS = (48, 80, 112)
-# Conjugate-gradient steps in a data step, as (restoring, training).
-STEPS_UNEVEN_NOISE, STEPS_MISSING_PIXELS = (3, 3), (10, 7)
+# Conjugate-gradient steps as (restoring, training), by (pixels are missing, the noise is uneven).
+STEPS = {
+    (False, False): (0, 0),
+    (False, True): (8, 6),
+    (True, False): (12, 8),
+    (True, True): (22, 12),
+}
 
 
 class UnrolledNet(nn.Module):
@@ -72,11 +77,8 @@ class UnrolledNet(nn.Module):
             residual, variance = noise.linearise(predicted, y, doubt)
             residual = residual * problem.spread
         weight = problem.masked(1 / (variance * problem.spread**2))
-        steps = 0
-        if problem.seen is not None:
-            steps = STEPS_MISSING_PIXELS[self.training]
-        elif not noise.uniform or (torch.is_tensor(problem.spread) and problem.spread.shape[1] > 1):
-            steps = STEPS_UNEVEN_NOISE[self.training]
+        channels = torch.is_tensor(problem.spread) and problem.spread.shape[1] > 1
+        steps = STEPS[problem.seen is not None, channels or not noise.uniform][self.training]
         change = data_step(blur, problem.masked(residual), weight, prior, steps, problem.spectrum)
         return z + change, weight
 
@@ -116,7 +118,7 @@ def _facts(problem: Problem, level: Tensor) -> Tensor:
         coarse = [power[:, 0], power[:, -1]]
     pixel = level[:1]
     efficiency = problem.noise.linearise(pixel, pixel, pixel**0)[1] / problem.noise.variance(pixel)
-    facts = [
+    facts: list[Tensor | float] = [
         (20 * level).log().flatten(),
         *(p + 0.5 for p in passed),
         *coarse,

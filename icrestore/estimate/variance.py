@@ -35,7 +35,10 @@ def _unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tup
     centre, spread = mean, variance**0.5
     for _ in range(40):
         a, b = np.clip((np.array([sample.low, sample.high]) - centre) / spread, -8, 8)
-        (under, over), (left, right) = ndtr([a, -b]), np.exp(-np.square([a, b]) / 2) / (2 * np.pi) ** 0.5
+        (under, over), (left, right) = (
+            ndtr([a, -b]),
+            np.exp(-np.square([a, b]) / 2) / (2 * np.pi) ** 0.5,
+        )
         first = a * under + b * over + left - right
         second = a**2 * under + b**2 * over + 1 - under - over + a * left - b * right
         centre, spread = mean - spread * first, (variance / max(second - first**2, 0.1)) ** 0.5
@@ -86,7 +89,9 @@ def measure(blocks: Blocks, sample: Sample, grain: Grain | None) -> Points:
             members = members[np.argsort(rough[members, channel])]
             # As many as can be taken while they still have no more coarse detail than noise has.
             plain = rough[members, channel].cumsum() <= 0.98 * quiet[members, channel].cumsum()
-            chosen = members[: max(np.flatnonzero(plain).max(initial=0) + 1, len(members) // 20, 10)]
+            chosen = members[
+                : max(np.flatnonzero(plain).max(initial=0) + 1, len(members) // 20, 10)
+            ]
             variance = max(float(quiet[chosen, channel].mean()), 1e-14)
             texture = max(float(rough[chosen, channel].mean()) / variance - 1, 0)
             error = (0.02**2 + 8 / count / len(chosen) + (0.12 * texture) ** 2) ** 0.5

@@ -44,5 +44,5 @@ def upright(picture: Picture, orientation: int | None = None) -> Picture:
         if orientation in when
     ]
     xmp = picture.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", picture.xmp)
-    pixels = np.ascontiguousarray(np.flip(pixels, flips))
+    pixels = np.ascontiguousarray(np.flip(pixels, tuple(flips)))
     return dataclasses.replace(picture, pixels=pixels, exif=exif, xmp=xmp, dpi=dpi)

@@ -59,7 +59,8 @@ class References:
         for name in reversed(_names(relative)):
             matches = self.by_name.get(name, [])
             if len(matches) > 1:
-                matches = [m for m in matches if f"{m.suffix}." in f"{picture.name}."] or matches
+                own = next((s for s in picture.suffixes if s.lower() in SUFFIXES), None)
+                matches = [match for match in matches if match.suffix == own] or matches
             if len(matches) > 1:
                 raise IcrestoreError(
                     f"both {matches[0]} and {matches[1]} could be its reference: keep one"

@@ -26,7 +26,7 @@ _SHAPES = {"gaussian": ("1.6", 1, 8), "disk": ("3", 1, 2), "motion": ("15,30", 2
 
 
 def normalise(kernel: np.ndarray) -> np.ndarray:
-    """Slightly negative values, as a measured kernel has after subtracting a background, are kept."""
+    """Slightly negative values, as left by subtracting a background, are kept."""
     if kernel.ndim > 2 and sum(n > 1 for n in kernel.shape) <= 2:
         kernel = kernel.squeeze()
     kernel = np.atleast_2d(kernel).astype(np.float64)

@@ -2,7 +2,7 @@
 
 import io
 import struct
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imageio.v3 as iio
 import numpy as np
@@ -58,7 +58,9 @@ def write(picture: Picture, stream: BinaryIO) -> None:
         "xmp": picture.xmp,
         "dpi": picture.resolution,
     }
-    options = {"quality": 95, "subsampling": 0} | {k: v for k, v in about.items() if v}
+    options: dict[str, Any] = {"quality": 95, "subsampling": 0} | {
+        k: v for k, v in about.items() if v
+    }
     data = iio.imwrite("<bytes>", pixels, plugin="pillow", extension=".jpg", **options)
     record, split = picture.record or b"", 2
     while data[split + 1] in (0xE0, 0xE1):  # JFIF and EXIF must come first

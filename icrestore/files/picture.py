@@ -55,4 +55,4 @@ class Picture:
         count = planes.shape[1]
         if len(planes) > 1 or count > layout.colours + 1 or (layout.colours > 1 and not layout.rgb):
             raise IcrestoreError(f"{name} cannot hold a stack or separate channels: write a .tif")
-        return np.ascontiguousarray(planes[0].transpose(1, 2, 0) if count > 1 else planes[0, 0])
+        return (planes[0].transpose(1, 2, 0) if count > 1 else planes[0, 0]).copy()

@@ -1,4 +1,4 @@
-"""PNG. libpng handles the pixels, since Pillow cuts 16-bit colour to 8 bits; the chunks are ours."""
+"""PNG. libpng handles the pixels, since Pillow cuts 16-bit colour to 8 bits."""
 
 import io
 import struct

@@ -39,9 +39,9 @@ def _value(cell: str) -> float | None:
 def _rows(text: str) -> list[tuple[int, list[str]]]:
     """Numbered rows of cells, without comments or empty rows."""
     lines = [line.partition("#")[0] for line in unicodedata.normalize("NFKC", text).splitlines()]
-    last = next((line.strip() for line in reversed(lines) if re.search(r"\d", line)), "")
-    marks = [mark for mark in ";\t|," if mark in last]
-    if marks == [","] and re.search(r"\d +[-\d]", last):
+    numeric = "\n".join(line.strip() for line in lines if not re.search(r"[^\W\deE]", line))
+    marks = [mark for mark in ";\t|," if mark in numeric]
+    if marks == [","] and re.search(r"\d +[-\d]", numeric):
         marks = []  # decimal commas between spaces
     split = (
         next(csv.reader([line], delimiter=marks[0], skipinitialspace=True), [])

@@ -44,7 +44,7 @@ def tags(block: bytes | None) -> list[tuple[Any, ...]]:
 
 
 def attach(block: bytes | None, stream: BinaryIO) -> None:
-    """Appends the directories to a finished little-endian TIFF, and points the stand-ins at them."""
+    """Appends the directories to a little-endian TIFF, and points the stand-ins at them."""
     exif = _load(block)
     for code in (code for code in _DIRECTORIES if code in exif):
         stream.seek(0)

@@ -31,7 +31,7 @@ class KnownNoise:
         """From a model, a family's name, or a mapping of `name` and any of its parameters."""
         if isinstance(noise, Noise):
             noise = {"name": noise.name, **vars(noise)}
-        given = dict({"name": noise} if isinstance(noise, str) else noise or {})
+        given: dict[str, Any] = dict({"name": noise} if isinstance(noise, str) else noise or {})
         given = {key: value for key, value in given.items() if value is not None}
         name = given.pop("name", None)
         choose("noise", name, (None, *NOISES))

@@ -18,7 +18,7 @@ def limits(planes: np.ndarray) -> tuple[float, float]:
     bottom, top = float(np.fmin.reduce(planes, None)), float(np.fmax.reduce(planes, None))
 
     def piled(value: float) -> bool:
-        return np.count_nonzero(planes == value) > 4
+        return int(np.count_nonzero(planes == value)) > 4
 
     if planes.dtype.kind == "f":
         return 0.0 if bottom == 0 and piled(0) else low, 1.0 if top == 1 and piled(1) else high

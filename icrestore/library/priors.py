@@ -25,7 +25,7 @@ Maker = Callable[[], Denoiser]  # a denoiser may keep state, so each run makes i
 
 
 def pick_device(name: str) -> torch.device:
-    available = {
+    available: dict[str, Callable[[], bool]] = {
         "cuda": torch.cuda.is_available,
         "mps": torch.backends.mps.is_available,
         "cpu": lambda: True,
@@ -51,7 +51,7 @@ def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Ne
 
 def own(kind: type[Net], path: Path, device: torch.device) -> Net:
     """A network of one of icrestore's two designs."""
-    return _own(kind, path, path.stat().st_mtime_ns, device)  # type: ignore[arg-type,return-value]
+    return _own(kind, path, path.stat().st_mtime_ns, device)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(8)

@@ -1,4 +1,4 @@
-"""The published denoisers, built from deepinv's classes. deepinv is imported only when one is used."""
+"""The published denoisers, built from deepinv's classes, which are imported only on use."""
 
 import dataclasses
 import functools

@@ -94,7 +94,7 @@ class Runner:
                         where = (plane, group, rows.target, columns.target)
                         tile = self._tile(*posed, rows, columns, levels, reference, where)
                         total[:, rows.target, columns.target] += tile
-                    for top in range(0, total.shape[1], _BAND):
+                    for top in range(0, len(total[0]), _BAND):
                         band = levels.to_counts(total[:, top : top + _BAND]).clip(*limits)
                         result[plane, group, top : top + _BAND] = quantise(band, planes.dtype)
         return result

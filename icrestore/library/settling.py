@@ -95,7 +95,7 @@ def settle(
     name = given.noise.name or "gaussian"
     nothing = {key: 1e12 if key == "sigma_p" else 0.0 for key in parameters_of(name)}
     silent = NOISES[name](**(nothing | given.noise.parameters))
-    kernel = given.kernel or (np.ones((1, 1)), kernels.NONE)
+    kernel, kernel_name = given.kernel or (np.ones((1, 1)), kernels.NONE)
     rest = (
         given.scale,
         given.boundary,
@@ -103,7 +103,7 @@ def settle(
         given.channel_noise,
         given.correlation,
     )
-    how, estimated = Degradation(silent, *kernel, *rest), []
+    how, estimated = Degradation(silent, kernel, kernel_name, *rest), []
     if given.noise.model and given.kernel:
         return how, ()
     picked = np.unique(np.linspace(0, len(planes) - 1, SAMPLED_PLANES).round().astype(int))

@@ -98,7 +98,8 @@ def _start_up() -> Iterator[str]:
         importing = command("-c", "import torch")
         for arguments in (["--help"], ["evaluate", small, small]):
             taken = command("-m", "icrestore", *arguments)
-            yield f"{arguments[0]}: {taken:.2f} s, {taken / importing:.2f} of importing torch ({importing:.2f} s)"
+            share = f"{taken / importing:.2f} of importing torch ({importing:.2f} s)"
+            yield f"{arguments[0]}: {taken:.2f} s, {share}"
 
 
 @torch.no_grad()
@@ -126,16 +127,16 @@ def bench() -> Iterator[str]:
         yield f"{name}: {psnr:.2f} dB in {times[name]:.2f} s"
 
     x = _tensor(y)[..., :320, :480]  # at 321x481 deepinv would split it into four larger pieces
-    for ours, net, calls, timed in (
-        ("fast", deepinv.models.DRUNet(pretrained=None), 8, 3),
-        ("dys-gs-tv", deepinv.models.GSDRUNet(pretrained=None), 400, 3),
+    for ours, name, net, calls in (
+        ("fast", "DRUNet", deepinv.models.DRUNet(pretrained=None), 8),
+        ("dys-gs-tv", "GSDRUNet", deepinv.models.GSDRUNet(pretrained=None), 400),
     ):
-        each = _seconds(functools.partial(net.eval().requires_grad_(False), x.clone(), 0.05), timed)
+        each = _seconds(functools.partial(net.eval().requires_grad_(False), x.clone(), 0.05), 3)
         ratio = calls * each / times[ours]
-        yield f"{ours} is {ratio:.0f} times as fast as {calls} calls of {type(net).__name__} ({each:.2f} s each)"
+        yield f"{ours} is {ratio:.0f} times as fast as {calls} calls of {name} at {each:.2f} s each"
 
     with FlopCounterMode(display=False) as counter:
         _ours(y)
     rate, peak = counter.get_total_flops() / times["fast"], _convolution_peak()
-    yield f"fast: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the convolution peak of {peak / 1e9:.0f}"
+    yield f"fast: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the peak of {peak / 1e9:.0f}"
     yield from _start_up()

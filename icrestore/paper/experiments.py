@@ -86,7 +86,7 @@ class _Builder:
         sampled: str | None,
         kind: str = "psnr",
     ) -> Table:
-        """`fast` against the best printed entry; each method as printed and tuned against its own."""
+        """`fast` against the best printed entry; each method, both ways, against its own."""
         source, shown, cells = name.partition(":")[0], kind in ("pictures", "curves"), []
         for row, case in cases.items():
             theirs = {method: printed().get((source, row, method)) for method in methods}

@@ -66,11 +66,12 @@ def convergence() -> Iterator[str]:
     for method, iterations in itertools.product(PAPERS, (None, 300)):
         yield f"{method}: {_circular(names, 96, method=method, iterations=iterations)}"
     for iterations in (None, 300):
-        yield f"certified dys-gs-tv: {_circular(names, 96, method='dys-gs-tv', certified=True, iterations=iterations)}"
+        found = _circular(names, 96, method="dys-gs-tv", certified=True, iterations=iterations)
+        yield f"certified dys-gs-tv: {found}"
 
 
 def borders() -> Iterator[str]:
-    """A 256x256 frame cut from a larger blurred scene, against the same frame blurred circularly."""
+    """A 256x256 frame cut from a larger blurred scene, against that frame blurred circularly."""
     how: dict[str, Any] = {"kernel": "levin4", "noise": LaplaceGaussian(2.55, 2.55)}
     for method, names in (("fast", data.CBSD10), ("pgd", data.CBSD10[1::4])):
         costs, inner = [], (slice(13, -13),) * 2
@@ -99,11 +100,10 @@ def clipping() -> Iterator[str]:
         costs = []
         for x in (data.picture(name, 256) for name in names):
             inputs = (icrestore.corrupt(x, dtype=dtype, **how) for dtype in (np.float32, np.uint8))
-            costs.append(
-                np.subtract(
-                    *(_psnr(y, x, boundary="circular", method=method, **how) for y in inputs)
-                )
+            floats, bytes_ = (
+                _psnr(y, x, boundary="circular", method=method, **how) for y in inputs
             )
+            costs.append(floats - bytes_)
         yield f"{method}, {names[0].partition('/')[0]}: 8 bits cost {np.mean(costs):.2f} dB"
 
 
@@ -128,7 +128,8 @@ def noise() -> Iterator[str]:
             _psnr(y, x, kernel=kernel, boundary="circular", noise=model)
             - icrestore.evaluate(result.image, x).psnr
         )
-    yield f"family right in {sum(right)} of {len(right)}; loss {np.mean(losses):.3f} dB, at worst {max(losses):.2f}"
+    yield f"family right in {sum(right)} of {len(right)}"
+    yield f"loss {np.mean(losses):.3f} dB on average, and {max(losses):.2f} at worst"
 
 
 def harm() -> Iterator[str]:
@@ -154,7 +155,8 @@ def harm() -> Iterator[str]:
                 if blurred
                 else 0.0
             )
-        yield f"{'soft background' if soft else 'sharp'}: blur found in {np.count_nonzero(losses)} of 10; worst loss {max(losses):.2f} dB"
+        label, found = "soft background" if soft else "sharp", np.count_nonzero(losses)
+        yield f"{label}: blur found in {found} of 10; worst loss {max(losses):.2f} dB"
 
 
 def aligned_psnr(image: np.ndarray, sharp: np.ndarray) -> float:
@@ -185,7 +187,8 @@ def levin() -> Iterator[str]:
         )
         known.append(aligned_psnr(icrestore.restore(y, kernel=kernel).image, x))
         blind.append(aligned_psnr(icrestore.restore(y).image, x))
-    yield f"measured kernels: {np.mean(known):.2f} dB; no flags: {np.mean(blind):.2f} dB, at worst {min(blind):.2f}"
+    yield f"measured kernels: {np.mean(known):.2f} dB"
+    yield f"no flags: {np.mean(blind):.2f} dB, at worst {min(blind):.2f}"
 
 
 def fmd() -> Iterator[str]:

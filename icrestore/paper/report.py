@@ -90,7 +90,8 @@ def _tabulate(table: Table, found: list[Score]) -> list[str]:
     if gaps:
         parts.insert(
             1,
-            f"`fast` less the best printed entry, mean of {len(gaps)}: **{statistics.fmean(gaps):+.2f} dB**.",
+            f"`fast` less the best printed entry, mean of {len(gaps)}: "
+            f"**{statistics.fmean(gaps):+.2f} dB**.",
         )
     return parts
 

@@ -35,7 +35,7 @@ def train(
     The learning rate falls linearly to zero at `minutes`. Fine-tuning enters the schedule part of
     the way through, at `begin`.
     """
-    net = net.to(memory_format=torch.channels_last).train().requires_grad_()  # type: ignore[call-overload]
+    net = net.to(memory_format=torch.channels_last).train().requires_grad_()
     average = copy.deepcopy(net).eval().requires_grad_(False)
     optimiser = Soap(net.parameters(), recipe.rate)
     checkpoint, step, spent = target.with_suffix(".checkpoint"), 0, 0.0

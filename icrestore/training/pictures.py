@@ -93,7 +93,7 @@ class Patches:
         rng = self.rng
         x = x[:, :: rng.choice([1, -1])]
         if rng.random() < 0.5:
-            x = np.rot90(x, rng.integers(4))
+            x = np.rot90(x, int(rng.integers(4)))
         if rng.random() < 0.3:  # stronger contrast and colour than photographs usually have
             x = x[..., rng.permutation(3)] if rng.random() < 0.3 else x
             luma = x.mean(2, keepdims=True)

@@ -42,7 +42,7 @@ def _log_error(error: Tensor, sigma: Tensor | float) -> Tensor:
 def denoising_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     rng = patches.rng
     count, size = (14, 48) if progress < 0.6 else (12, 64)
-    size -= rng.choice([0, rng.integers(8)])  # sizes that the U-Net has to pad
+    size -= int(rng.integers(8) * rng.integers(2))  # sizes that the U-Net has to pad
     x = patches.draw(count, size, grey=rng.random() < 0.15).to(_device(net))
     levels = [log_uniform(rng, *((0.5, 130) if rng.random() < 0.35 else (4, 45))) for _ in x]
     sigma = x.new_tensor(levels) / 255

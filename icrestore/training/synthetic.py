@@ -50,7 +50,9 @@ def dark_field(rng: np.random.Generator, photo: np.ndarray) -> np.ndarray:
     canvas = Image.new("L", (SIZE * FINE,) * 2)
     pen = ImageDraw.Draw(canvas)
     for _ in range(rng.choice([0, 20, 150])):
-        pen.line(_curve(rng, rng.uniform(20, 400)), int(rng.uniform(20, 200)), rng.integers(2, 9))
+        pen.line(
+            _curve(rng, rng.uniform(20, 400)), int(rng.uniform(20, 200)), int(rng.integers(2, 9))
+        )
     scene = np.asarray(canvas.resize((SIZE, SIZE), Image.Resampling.BOX), np.float32) / 255
     count = rng.choice([30, 150, 800])
     rows, columns = rng.integers(SIZE, size=(2, count))
