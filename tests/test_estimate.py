@@ -97,3 +97,13 @@ def test_a_large_picture_is_judged_where_it_is_sharpest(photo):
     assert rows.start < 1152 < rows.stop
     assert columns.start < 384 < columns.stop
     assert sum(crop.size for crop in regions.spread(scene[None, None])) < 600_000
+
+
+def test_estimated_noise_allows_for_an_inexact_kernel(photo):
+    y = corrupt(photo[:128, :128], kernel="disk:3", noise=Gaussian(0.1))
+    allowed, bare = (
+        restore(y, kernel="disk:3.2", noise=n, reference=photo[:128, :128])
+        for n in (None, Gaussian(0.1))
+    )
+    assert allowed.scores.psnr > bare.scores.psnr + 1
+    assert estimated(y).noise.sigma_g < 0.5 < allowed.noise.sigma_g

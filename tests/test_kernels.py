@@ -69,7 +69,8 @@ def test_refusals(kernel, cause):
 def test_a_ragged_table_and_a_stack_are_refused():
     Path("k.csv").write_text("1,2\n3\n")
     tifffile.imwrite("k.tif", np.ones((3, 5, 5)), photometric="minisblack")
-    for name, cause in (("k.csv", "line 2"), ("k.tif", "3-D")):
+    Path("e.csv").write_text("#DIV/0!,2\n3,4\n")
+    for name, cause in (("k.csv", "line 2"), ("e.csv", "line 1"), ("k.tif", "3-D")):
         with pytest.raises(IcrestoreError, match=cause):
             load(name)
 

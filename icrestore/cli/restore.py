@@ -27,8 +27,8 @@ def _numbers(name: str, text: str | None) -> list[float] | None:
 def _check(settings: dict[str, Any]) -> str | None:
     """Fails once, before any picture, on a bad setting. Loads the kernel, and returns its name."""
     from icrestore.library import priors  # noqa: PLC0415
+    from icrestore.library.given import Given  # noqa: PLC0415
     from icrestore.library.known_noise import KnownNoise  # noqa: PLC0415
-    from icrestore.library.settling import Given  # noqa: PLC0415
 
     get = settings.get
     names = ("method", "preset", "strength", "iterations", "fidelity", "certificate", "certified")

@@ -13,6 +13,8 @@ import numpy as np
 from icrestore.errors import IcrestoreError
 from icrestore.files.atomic import write_atomically
 
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's error value
+
 
 def _decode(data: bytes) -> str:
     for mark, encoding in (
@@ -38,7 +40,7 @@ def _value(cell: str) -> float | None:
 
 def _rows(text: str) -> list[tuple[int, list[str]]]:
     """Numbered rows of cells, without comments or empty rows."""
-    lines = [line.partition("#")[0] for line in unicodedata.normalize("NFKC", text).splitlines()]
+    lines = [_COMMENT.sub("", line) for line in unicodedata.normalize("NFKC", text).splitlines()]
     numeric = "\n".join(line.strip() for line in lines if not re.search(r"[^\W\deE]", line))
     marks = [mark for mark in ";\t|," if mark in numeric]
     if marks == [","] and re.search(r"\d +[-\d]", numeric):
@@ -78,6 +80,7 @@ def read_grid(data: bytes) -> np.ndarray:
     used = [i for i in range(width) if any(row[i : i + 1] not in ([], [""]) for _, row in rows)]
     if labelled and used[:1] == [0]:
         used = used[1:]
+    used = list(range(used[0], used[-1] + 1)) if used else []
     grid = []
     for number, row in rows:
         cells = [row[i] if i < len(row) else "" for i in used]

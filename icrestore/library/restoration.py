@@ -15,11 +15,12 @@ from icrestore.evaluation import Reference, Scores, evaluate
 from icrestore.files import kernels
 from icrestore.layout import Layout, full_scale
 from icrestore.library import history, levels, physics
+from icrestore.library.given import Given
 from icrestore.library.known_noise import KnownNoise, NoiseLike
 from icrestore.library.measurement import Degradation
 from icrestore.library.priors import Priors
 from icrestore.library.runner import Runner
-from icrestore.library.settling import Given, settle
+from icrestore.library.settling import settle
 from icrestore.limits import check_size
 from icrestore.options import FAST, WEIGHTS, Options
 

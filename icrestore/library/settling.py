@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,63 +15,17 @@ from icrestore.errors import SettingError
 from icrestore.estimate import blur, noise, regions
 from icrestore.estimate.blocks import Sample
 from icrestore.files import kernels
+from icrestore.layout import full_scale
 from icrestore.library import measurement
-from icrestore.library.known_noise import KnownNoise, parameters_of
+from icrestore.library.given import Given
+from icrestore.library.known_noise import parameters_of
 from icrestore.library.levels import Levels
 from icrestore.library.measurement import Degradation
 from icrestore.library.priors import Priors
 from icrestore.library.runner import is_flat
-from icrestore.options import SCALES, choose, positive
 
 SAMPLED_PLANES = 6
-
-
-@dataclasses.dataclass(frozen=True)
-class Given:
-    """Valid settings, with None for those to estimate."""
-
-    noise: KnownNoise
-    kernel: tuple[np.ndarray, str] | None
-    scale: int
-    boundary: str
-    offset: float | None
-    channel_noise: tuple[float, ...] | None
-    correlation: tuple[float, ...] | None
-
-    @classmethod
-    def of(
-        cls,
-        noise: KnownNoise,
-        kernel: Any,
-        scale: int,
-        boundary: str,
-        offset: float | None,
-        channel_noise: Sequence[float] | None,
-        correlation: Sequence[float] | None,
-    ) -> "Given":
-        choose("scale", scale, SCALES)
-        choose("boundary", boundary, ("auto", "circular", "open"))
-        if not math.isfinite(offset or 0):
-            raise SettingError(f"--offset is {offset}: give a number of counts")
-        for value in channel_noise or ():
-            positive("channel_noise", value, 1e4)
-        if correlation is not None:
-            if len(correlation) not in (2, 5) or not all(abs(r) < 1 for r in correlation[:4]):
-                raise SettingError(
-                    "--correlation takes two numbers between -1 and 1, or five: see --help"
-                )
-            positive("correlation", correlation[4] if len(correlation) == 5 else None, 100)
-            correlation = (*correlation, *correlation, 1.0)[:5]
-        automatic = kernel is None or (isinstance(kernel, str) and kernel.lower() == kernels.AUTO)
-        return cls(
-            noise,
-            None if automatic else kernels.load(kernel),
-            scale,
-            "open" if boundary == "auto" else boundary,
-            offset,
-            tuple(channel_noise) if channel_noise else None,
-            tuple(correlation) if correlation else None,
-        )
+GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR = 0.018, 0.035  # as noise, over the picture's contrast
 
 
 def _rounded(value: float) -> float:
@@ -116,10 +68,26 @@ def settle(
         estimated += [key for key in vars(how.noise) if key not in given.noise.parameters]
         extras = ("offset", "channel_noise", "correlation")
         estimated += [key for key in extras if getattr(given, key) is None and getattr(how, key)]
+    wary = how
+    if "sigma_g" in estimated:
+        wary = _with_floor(how, sample, GIVEN_KERNEL_ERROR if given.kernel else FOUND_KERNEL_ERROR)
     if not given.kernel:
-        how = _with_kernel(how, sample, groups, limits, priors)
+        wary = _with_kernel(wary, sample, groups, limits, priors)
         estimated.append("kernel")
-    return how, tuple(estimated)
+    return wary if wary.kernel.size > 1 else how, tuple(estimated)
+
+
+def _with_floor(how: Degradation, sample: np.ndarray, share: float) -> Degradation:
+    """No real kernel is exact. Where there is hardly any noise, that error is what would ring."""
+    values = np.stack(regions.spread(sample)).astype(np.float64)
+    low, middle, high = np.quantile(values[np.isfinite(values)], [0.16, 0.5, 0.84])
+    unit = (high - low) / 2 or 1.0  # of contrast, so that the solvers' own floor does not count
+    noise = how.noise.scaled(full_scale(sample.dtype) / unit)
+    missing = share**2 - float(noise.variance(torch.tensor((middle - how.offset) / unit)))
+    if missing <= 0 or high == low:
+        return how
+    sigma_g = math.hypot(how.noise.sigma_g, 255 * missing**0.5 * unit / full_scale(sample.dtype))
+    return dataclasses.replace(how, noise=dataclasses.replace(how.noise, sigma_g=_rounded(sigma_g)))
 
 
 def _restored(

@@ -11,7 +11,7 @@ from icrestore.options import FAST
 from icrestore.paper.data import CBSD10, KERNELS, SET3C, printed
 from icrestore.paper.runs import Run
 
-CROP = 96
+CROP = 72
 SUBSET = (
     f"`fast` runs every cell in full. Each other column runs one row of each table, on the middle "
     f"{CROP}x{CROP} pixels of one picture under one kernel; ablations and grids run a few of their "

@@ -25,7 +25,7 @@ from icrestore.paper import data
 
 VERSION = 1
 # Seconds for each million pixels on one core, with the bundled priors.
-_FAST_COST, _CALL_COST = 10.0, 2.8
+_FAST_COST, _CALL_COST = 12.0, 4.0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,48 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+
+import icrestore
+from icrestore.engine.noise import NOISES, Gaussian
+
+PACKAGE = Path(icrestore.__file__).parent
+MAY_IMPORT = {
+    "engine": set(),
+    "files": set(),
+    "estimate": {"engine"},
+    "library": {"engine", "estimate", "files"},
+    "cli": {"files", "library"},
+    "training": {"cli", "engine", "files", "library"},
+    "paper": {"cli", "engine", "files", "library"},
+}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    source = "".join(path.read_text("utf-8") for path in (PACKAGE / layer).rglob("*.py"))
+    imported = set(re.findall(r"(?:from|import) icrestore\.(\w+)", source))
+    assert imported & MAY_IMPORT.keys() <= MAY_IMPORT[layer] | {layer}
+    assert layer != "files" or "import torch" not in source
+
+
+def test_the_public_names():
+    expected = "Gaussian IcrestoreError LaplaceGaussian PoissonGaussian Result Scores "
+    expected += "corrupt evaluate restore"
+    assert [getattr(icrestore, name).__name__ for name in icrestore.__all__] == expected.split()
+
+
+def test_a_new_noise_model_is_one_class_and_one_line(cli, png, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Uniform(Gaussian):
+        name = "uniform"
+
+        def sample(self, z, generator):
+            return z + z.clone().uniform_(-1, 1, generator=generator) * 3**0.5 * self.sigma_g / 255
+
+    monkeypatch.setitem(NOISES, Uniform.name, Uniform)
+    cli("corrupt a.png --noise uniform --sigma-g 20")
+    for method in ("fast", "pgd"):
+        (row,) = cli("restore a.corrupted.png --reference a.png --json --method", method).json
+        assert (row["noise"], row["psnr"] > 29) == ("uniform", True)
