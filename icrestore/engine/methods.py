@@ -85,5 +85,5 @@ METHODS = {
     "pgd": Method(_pgd, "pgd", ("gs",), True, 1.0, 0.5),
     "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45),
     "drs": Method(_drs, "drs", ("gs",), False, 1.0, 0.5),
-    "dpir": Method(_dpir, "dpir", ("gs",), False, 3.0, 0.75, stop=Stop(8), warm=False),
+    "dpir": Method(_dpir, "dpir", ("gs",), False, 3.0, 0.82, stop=Stop(8), warm=False),
 }
