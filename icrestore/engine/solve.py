@@ -9,6 +9,7 @@ from torch import Tensor
 
 from icrestore.engine import certificate, loop
 from icrestore.engine.denoisers import Denoiser
+from icrestore.engine.framing import reach
 from icrestore.engine.methods import METHODS, Method, Setup
 from icrestore.engine.operators import Blur, fourier_filter, roughness
 from icrestore.engine.problem import Problem
@@ -19,6 +20,7 @@ from icrestore.options import FAST, Options
 # Sees an iteration's number, its estimate and residual, and the energy of a certified run.
 Observer = Callable[[int, Tensor, Tensor, float | None], None]
 FLUX_RADIUS = 24  # pixels
+WIDE_REACH, WIDE_STAGES = 10, 11
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
@@ -34,13 +36,13 @@ def solve(
     start = a.start(problem.y)
     if options.method == FAST:
         taken = problem.as_gaussian() if options.fidelity == "gaussian" else problem
-        x = fast(net, taken, options.iterations or STAGES, options.strength, observe)
+        x = fast(net, taken, options.iterations or _stages(problem), options.strength, observe)
     else:
         method = METHODS[options.method]
         warm = method.warm or problem.seen is not None  # a cold start is slow to fill gaps
         warm = warm and options.preset is None and isinstance(a, Blur)
         if warm:
-            start = fast(net, problem, STAGES, options.strength)
+            start = fast(net, problem, _stages(problem), options.strength)
         if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi
             problem = dataclasses.replace(
                 problem, y=problem.unclipped(a.forward(start)), clipped=None
@@ -56,6 +58,13 @@ def solve(
     if isinstance(a, Blur) and options.preset is None:
         x = x + _lost_flux(problem, a, misfit)
     return x, found
+
+
+def _stages(problem: Problem) -> int:
+    """A wide kernel leaves a broad band at an open border half measured, which settles slowly."""
+    a = problem.operator
+    wide = problem.seen is not None and isinstance(a, Blur) and max(reach(a.kernel)) >= WIDE_REACH
+    return WIDE_STAGES if wide else STAGES
 
 
 def _unrated(observe: Observer) -> loop.Watcher:

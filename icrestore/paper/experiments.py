@@ -13,7 +13,8 @@ from icrestore.paper.runs import Run
 
 CROP = 72
 SUBSET = (
-    f"`fast` runs every cell in full. Each other column runs one row of each table, on the middle "
+    "`fast` runs every cell in full, but only the middle noise level of the `levin1` reading of "
+    "super-resolution. Each other column runs one row of each table, on the middle "
     f"{CROP}x{CROP} pixels of one picture under one kernel; ablations and grids run a few of their "
     "settings in that way. `fast, subset` is `fast` on that same crop."
 )
@@ -93,7 +94,8 @@ class _Builder:
             if kind in ("psnr", "pictures"):
                 best = max((value for value in theirs.values() if value), default=None)
                 runs = case.runs(self.settings(FAST), shown)
-                cells.append(Cell(row, FAST, runs, runs, best))
+                wanted = sampled is not None or row.endswith(("7.65/7.65", "7.65/40"))
+                cells.append(Cell(row, FAST, runs, runs * wanted, best))
                 if row == sampled:
                     cells.append(Cell(row, "fast, subset", runs, _sample(runs), None))
             for method, preset in itertools.product(methods, ("paper", None)):

@@ -61,12 +61,12 @@ def methods() -> Iterator[str]:
 
 
 def convergence() -> Iterator[str]:
-    names = data.CBSD10[1::2]
-    yield f"fast: {_circular(names, 96)}"
+    names = data.CBSD10[1::3]
+    yield f"fast: {_circular(names, 72)}"
     for method, iterations in itertools.product(PAPERS, (None, 300)):
-        yield f"{method}: {_circular(names, 96, method=method, iterations=iterations)}"
+        yield f"{method}: {_circular(names, 72, method=method, iterations=iterations)}"
     for iterations in (None, 300):
-        found = _circular(names, 96, method="dys-gs-tv", certified=True, iterations=iterations)
+        found = _circular(names, 72, method="dys-gs-tv", certified=True, iterations=iterations)
         yield f"certified dys-gs-tv: {found}"
 
 
