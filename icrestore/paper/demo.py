@@ -15,7 +15,7 @@ def demo(path: Path) -> str:
     blurry = icrestore.corrupt(photo, kernel=kernel, noise=noise)
     result = icrestore.restore(blurry, kernel=kernel, noise=noise, boundary="circular")
     before, after = (icrestore.evaluate(image, photo).psnr for image in (blurry, result.image))
-    figure = Figure((8.2, 3.5), layout="constrained")
+    figure = Figure((8.2, 3.8), layout="constrained")
     titles = f"blurred and noisy, {before:.1f} dB", f"restored, {after:.1f} dB"
     plots.draw_pictures(
         figure.subplots(1, 2), dict(zip(titles, (blurry, result.image), strict=True))
