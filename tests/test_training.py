@@ -43,9 +43,11 @@ def test_soap_beats_adam_on_an_ill_conditioned_regression():
     for kind in (Soap, torch.optim.Adam):
         w = torch.zeros(16, 8, requires_grad=True)
         optimiser = kind([w], 0.1)
-        for _ in range(150):
+        for step in range(1000):  # noisy batches and a falling rate, as in training
             optimiser.zero_grad()
-            ((w - target) @ mix).square().sum().backward()
+            optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 1000)
+            error = (w - target) @ mix @ torch.randn(8, 32) + 0.01 * torch.randn(16, 32)
+            error.square().sum().backward()
             optimiser.step()
         errors.append((w - target).norm())
     assert errors[0] < 0.5 * errors[1]
