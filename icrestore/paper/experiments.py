@@ -107,6 +107,28 @@ class _Builder:
                     )
         return Table(name, title, cells, kind)
 
+    def enlargements(
+        self,
+        name: str,
+        family: str,
+        noises: Mapping[str, Noise],
+        methods: Sequence[str],
+        reading: tuple[str, str],
+        sampled: str,
+    ) -> Iterator[Table]:
+        """A super-resolution table under our reading of its kernel, then under the text's."""
+        for (kernel, remark), chosen in (
+            (reading, sampled),
+            (("levin1", "as the text says"), None),
+        ):
+            cases = {
+                f"x{s} {row}": Case(CBSD10, [kernel], n, s)
+                for s in (2, 3)
+                for row, n in noises.items()
+            }
+            title = f"{family} super-resolution: CBSD10 under {kernel}, {remark}"
+            yield self.compare(f"{name}:{kernel}", title, cases, methods, chosen)
+
     def ablation(self, name: str, title: str, sampled: Sequence[tuple[float, float]]) -> Table:
         cells, case = [], Case(CBSD10, KERNELS[1:2], USUAL)
         for (table, row, column), value in printed().items():
@@ -221,37 +243,17 @@ def tables(denoiser: str | None = None) -> Iterator[Table]:
     yield build.compare(
         "lg-extreme", "Extreme noise: leaves, kernel 1", cases, MAIN[:2], "7.65/68.85", "pictures"
     )
-    for kernel, remark in (
-        ("gaussian:0.7", "which fits the printed figures"),
-        ("levin1", "as the text says"),
-    ):
-        cases = {
-            f"x{s} {row}": Case(CBSD10, [kernel], n, s)
-            for s in (2, 3)
-            for row, n in LAPLACE.items()
-        }
-        title = f"Laplace-Gaussian super-resolution: CBSD10 under {kernel}, {remark}"
-        yield build.compare(
-            f"lg-sr:{kernel}", title, cases, every, None if kernel == "levin1" else f"x2 {usual}"
-        )
+    reading = ("gaussian:0.7", "which fits the printed figures")
+    yield from build.enlargements(
+        "lg-sr", "Laplace-Gaussian", LAPLACE, every, reading, f"x2 {usual}"
+    )
 
     cases = {row: Case(SET3C, KERNELS[:1], noise) for row, noise in POISSON.items()}
     yield build.compare(
         "pg-deblur", "Poisson-Gaussian deblurring: set3c, kernel 1", cases, MAIN, "7.65/40"
     )
-    for kernel, remark in (
-        ("gaussian:1.2", "a guess, so no win is claimed"),
-        ("levin1", "as the text says"),
-    ):
-        cases = {
-            f"x{s} {row}": Case(CBSD10, [kernel], n, s)
-            for s in (2, 3)
-            for row, n in POISSON.items()
-        }
-        title = f"Poisson-Gaussian super-resolution: CBSD10 under {kernel}, {remark}"
-        yield build.compare(
-            f"pg-sr:{kernel}", title, cases, MAIN, None if kernel == "levin1" else "x2 7.65/40"
-        )
+    reading = ("gaussian:1.2", "a guess, so no win is claimed")
+    yield from build.enlargements("pg-sr", "Poisson-Gaussian", POISSON, MAIN, reading, "x2 7.65/40")
     cases = {f"x{s}": Case(CBSD10, ["gaussian:1.2"], POISSON["7.65/40"], s) for s in (2, 3)}
     yield build.compare(
         "pg-time",
