@@ -26,6 +26,10 @@ class Degradation:
     channel_noise: tuple[float, ...] | None
     correlation: tuple[float, ...] | None
 
+    @property
+    def grain(self) -> Grain | None:
+        return Grain(*self.correlation) if self.correlation else None
+
 
 def pose(
     counts: np.ndarray,
@@ -54,5 +58,5 @@ def pose(
         circular=circular,
         clipped=tensor(sides) if sides.any() else None,
         spread=spread,
-        grain=Grain(*how.correlation) if how.correlation else None,
+        grain=how.grain,
     )

@@ -166,9 +166,7 @@ def _with_kernel(
         problem, frame = measurement.pose(
             counts, group, limits, levels, dataclasses.replace(how, scale=1), priors.device
         )
-        found = blur.estimate(
-            problem, frame, Grain(*how.correlation) if how.correlation else None, priors.fast
-        )
+        found = blur.estimate(problem, frame, how.grain, priors.fast)
     if how.scale > 1:
         return dataclasses.replace(
             how, kernel=shapes.enlarged(found, how.scale), kernel_name=kernels.AUTO
