@@ -81,13 +81,13 @@ class Patches:
         return batch.mean(1, keepdim=True) if grey else batch
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:
-        """Usually the busier of two: flat patches teach little and hardly count in a score."""
+        """The most contrasty of a few: flat patches teach little and hardly count in a score."""
         crops = []
-        for _ in range(self.rng.choice([1, 2, 2])):
+        for _ in range(self.rng.choice([1, 2, 3, 4])):
             picture = source[self.rng.integers(len(source))]
             top, left = (self.rng.integers(n - size + 1) for n in picture.shape[:2])
             crops.append(picture[top : top + size, left : left + size].astype(np.float32) / 255)
-        return max(crops, key=lambda c: np.abs(c[4::4, 4::4] - c[:-4:4, :-4:4]).mean())
+        return max(crops, key=lambda c: np.square(c[4::4, 4::4] - c[:-4:4, :-4:4]).mean())
 
     def _augment(self, x: np.ndarray) -> Tensor:
         rng = self.rng

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from icrestore import shapes
 from icrestore.engine.colour import from_opponent, to_opponent
+from icrestore.engine.framing import reach
 from icrestore.engine.grain import Grain
 from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
 from icrestore.engine.operators import Blur, fourier_filter
@@ -25,12 +26,27 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
+def _swing(rng: Rng, radius: float) -> np.ndarray:
+    """A hand that rests, swings round a bend and rests again: bright ends, and a hollow centre."""
+    time = np.linspace(-1, 1, 300)
+    along = np.tanh(rng.uniform(0.5, 3) * (time - rng.uniform(-0.4, 0.4)))
+    wobble = gaussian_filter(rng.normal(size=(2, 300)), (0, 20))
+    heading = rng.uniform(0, 7) + rng.uniform(0.3, 3) * along + 4 * wobble[0]
+    path = np.cumsum(np.gradient(along) * np.exp(1j * heading))
+    path = np.stack([path.real, path.imag], 1)
+    path = path / np.ptp(path, axis=0).max() + 0.3 * wobble.T
+    path -= (path.max(0) + path.min(0)) / 2 if rng.random() < 0.5 else path.mean(0)
+    kernel = np.pad(shapes.trace(path * radius / np.abs(path).max()), 1)
+    return gaussian_filter(kernel, rng.uniform(0.1, 0.6), mode="constant")
+
+
 def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
     kind = rng.choice(
         5, p=[0.66, 0.14, 0.06, 0.07, 0.07] if scale == 1 else [0.2, 0.74, 0, 0.06, 0]
     )
     if kind == 0:
-        kernel = shapes.shake(rng, rng.triangular(2, 7, 16))
+        radius = rng.triangular(2, 8, 16)
+        kernel = _swing(rng, radius) if rng.random() < 0.3 else shapes.shake(rng, radius)
     elif kind == 1:
         point = np.pad([[1.0]], 12)
         width = log_uniform(rng, 0.5, 3 if scale == 1 else 2)
@@ -110,17 +126,17 @@ def random_problem(patches: Patches, count: int, size: int) -> tuple[Problem, Te
     if rng.random() < 0.15 and x.max() < 1.5:
         clipped = (y >= 1).float() - (y <= 0).float()
         problem = dataclasses.replace(problem, y=y.clamp(0, 1), clipped=clipped)
-    if rng.random() < (0.14 if blurred else 0.04):
+    if rng.random() < (0.22 if blurred else 0.04):
         problem, scored = _hide(rng, problem, scale)
     return problem, x, scored
 
 
 def _hide(rng: Rng, problem: Problem, scale: int) -> tuple[Problem, Tensor]:
     """Opens the border along one or both axes, and sometimes loses pixels inside as well."""
-    rows, columns = (
-        rng.permutation([1, rng.random() < 0.4]) * rng.integers(6, 12) // scale
-    ).tolist()
+    assert isinstance(problem.operator, Blur)
     h, w = problem.y.shape[-2:]
+    margins = np.clip(reach(problem.operator.kernel.mean((0, 1))), 4, h * scale // 5) // scale
+    rows, columns = (rng.permutation([1, rng.random() < 0.25]) * margins).tolist()
     inner, pads = (
         problem.y[..., rows : h - rows, columns : w - columns],
         (columns,) * 2 + (rows,) * 2,
