@@ -2,10 +2,15 @@
  * Pictures are float32 NHWC, zero-padded by one pixel; channel counts are multiples of 16.
  * Filters and their gradients stay in the transformed domain, as [36][in][out]. Not re-entrant. */
 
-typedef float vec __attribute__((vector_size(32), aligned(4)));
+#ifdef __AVX512F__
+enum { LANES = 16, TALLEST = 12 };
+#else
+enum { LANES = 8, TALLEST = 6 };
+#endif
+typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
 #define AT(p) (*(vec *)(p))
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 6")
+#define UNROLL _Pragma("GCC unroll 12")
 enum { TILES = 48, WIDEST = 256, SKEW = 16 }; /* SKEW keeps the 36 planes off one cache set */
 static float left[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
 static float right[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
@@ -41,7 +46,7 @@ INLINE void load(float *x, int h, int w, int c, int first, int count, int n, flo
     float *at[36];
     for (int tile = 0; tile < count; tile++) {
         locate(x, h, w, c, first + tile, n, nothing, at);
-        for (int k = 0; k < c; k += 8) {
+        for (int k = 0; k < c; k += LANES) {
             vec d[6], t[36];
             UNROLL for (int j = 0; j < n; j++) {
                 UNROLL for (int i = 0; i < n; i++) d[i] = AT(at[i * n + j] + k);
@@ -60,7 +65,7 @@ static void store(const float *from, int h, int w, int c, int first, int count, 
     float *at[16];
     for (int tile = 0; tile < count; tile++) {
         locate(y, h, w, c, first + tile, 4, discard, at);
-        for (int k = 0; k < c; k += 8) {
+        for (int k = 0; k < c; k += LANES) {
             vec m[6], t[24];
             UNROLL for (int j = 0; j < 6; j++) {
                 UNROLL for (int i = 0; i < 6; i++)
@@ -78,15 +83,18 @@ static void store(const float *from, int h, int w, int c, int first, int count, 
 /* A block of `rows` by 16 of c (+)= a b, held in registers. a[i][k] is a[i * row + k * col]. */
 INLINE void block(int rows, int depth, const float *a, int row, int col, const float *b, float *c,
                   int n, int add) {
-    vec lo[6], hi[6], zero = {0};
-    UNROLL for (int i = 0; i < rows; i++) lo[i] = hi[i] = zero;
+    enum { WIDE = 16 / LANES };
+    vec sum[TALLEST * WIDE], zero = {0};
+    UNROLL for (int i = 0; i < rows * WIDE; i++) sum[i] = zero;
     _Pragma("GCC unroll 4") for (int k = 0; k < depth; k++, a += col, b += n) {
-        vec p = AT(b), q = AT(b + 8);
         if (!add) __builtin_prefetch(b + depth * n, 0, 2); /* the next plane of filters */
-        UNROLL for (int i = 0; i < rows; i++) lo[i] += a[i * row] * p, hi[i] += a[i * row] * q;
+        UNROLL for (int i = 0; i < rows * WIDE; i++)
+            sum[i] += a[i / WIDE * row] * AT(b + i % WIDE * LANES);
     }
-    UNROLL for (int i = 0; i < rows; i++, c += n)
-        AT(c) = add ? AT(c) + lo[i] : lo[i], AT(c + 8) = add ? AT(c + 8) + hi[i] : hi[i];
+    UNROLL for (int i = 0; i < rows * WIDE; i++) {
+        float *to = c + i / WIDE * n + i % WIDE * LANES;
+        AT(to) = add ? AT(to) + sum[i] : sum[i];
+    }
 }
 
 INLINE void multiply(int m, int depth, int n, const float *a, int row, int col, const float *b,
@@ -94,7 +102,7 @@ INLINE void multiply(int m, int depth, int n, const float *a, int row, int col, 
     int i = 0;
 #define ROWS(r) for (; i + r <= m; i += r) for (int j = 0; j < n; j += 16) \
     block(r, depth, a + i * row, row, col, b + j, c + i * n + j, n, add);
-    ROWS(6) ROWS(4) ROWS(2) ROWS(1)
+    ROWS(TALLEST) ROWS(TALLEST * 2 / 3) ROWS(4) ROWS(2) ROWS(1)
 }
 
 void convolve(float *x, const float *filters, float *y, int n, int h, int w, int in, int out) {
