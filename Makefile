@@ -44,7 +44,7 @@ train: $(INSTALLED)
 	$(if $(DATA),,$(error give a folder of clean pictures, as in make train DATA=folder))
 	OMP_NUM_THREADS=$${OMP_NUM_THREADS:-1} $(RUN) -m icrestore.training "$(DATA)" $(NETWORK) \
 		$(if $(MINUTES),--minutes $(MINUTES)) $(if $(OUT),--out "$(OUT)") \
-		$(if $(filter 1,$(SCRATCH)),--scratch)
+		$(if $(filter 1,$(SCRATCH)),--scratch) $(if $(JOBS),--jobs $(JOBS)) $(if $(BEGIN),--begin $(BEGIN))
 
 reference: $(INSTALLED)
 	$(RUN) -m icrestore.cli.reference > docs/commands.md

@@ -1,16 +1,21 @@
 import copy
+import multiprocessing
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
 import icrestore
 from icrestore.cli.app import run
 from icrestore.training import loop, pictures, winograd
 from icrestore.training.__main__ import app
-from icrestore.training.problems import random_problem
+from icrestore.training.learners import assistants
+from icrestore.training.problems import random_kernel, random_problem
 from icrestore.training.recipes import RECIPES
 from icrestore.training.soap import Soap
 
@@ -83,3 +88,21 @@ def test_fine_tuning_saves_resumes_and_is_usable(photo, small, capsys, name):
         ).scores.psnr
         > 29
     )
+
+
+def test_other_processes_move_the_same_weights_and_end(patches):
+    net = RECIPES["gs"].build()
+    before = copy.deepcopy(net.state_dict())
+    with assistants(1, RECIPES["gs"], net, patches, torch.tensor(0.0)) as steps:
+        while steps.sum() < 1 and multiprocessing.active_children():
+            time.sleep(0.1)
+    assert not torch.equal(net.unet.head.weight, before["unet.head.weight"])
+    assert not multiprocessing.active_children()
+
+
+@given(st.integers(0, 2**32), st.integers(1, 4))
+def test_generated_kernels_are_blurs(seed, scale):
+    kernel = random_kernel(np.random.default_rng(seed), scale)
+    assert kernel.shape == (37, 37)
+    assert kernel.min() >= 0
+    assert kernel.sum() == pytest.approx(1)

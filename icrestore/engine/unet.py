@@ -63,9 +63,13 @@ class UNet(nn.Module):
         return self.tail(fine).to(x.dtype), [fine, middle, coarse]
 
 
-def fold(x: Tensor, padding: str) -> Tensor:
-    """Pads a picture to the size that the U-Net needs and moves 2x2 blocks into channels."""
+def turned(x: Tensor, quarters: int) -> Tensor:
+    return x.rot90(quarters, (2, 3)) if quarters % 4 else x
+
+
+def fold(x: Tensor, padding: str, quarters: int = 0) -> Tensor:
+    """Pads a picture to a size that the U-Net takes, turns it, and moves 2x2 blocks to channels."""
     h, w = x.shape[-2:]
     if h % MULTIPLE or w % MULTIPLE:
         x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), padding)
-    return F.pixel_unshuffle(x, 2)
+    return F.pixel_unshuffle(turned(x, quarters), 2)

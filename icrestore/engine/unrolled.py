@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from icrestore.engine.data_step import data_step
 from icrestore.engine.operators import Blur, roughness
 from icrestore.engine.problem import Problem
-from icrestore.engine.unet import EMBEDDING, UNet, fold
+from icrestore.engine.unet import EMBEDDING, UNet, fold, turned
 
 STAGES = 6
 WIDTHS = (48, 80, 112)
@@ -25,7 +26,11 @@ STEPS = {
 
 class UnrolledNet(nn.Module):
     """One U-Net serves every stage. A small network reads the blur, the noise and the stage's
-    place in the run, and sets the data step and the U-Net's thresholds from them."""
+    place in the run, and sets the data step and the U-Net's thresholds from them.
+
+    Each stage sees the picture a quarter turn on from the last. Every filter then does the work of
+    four, and the stages' errors differ and partly cancel, at no cost in arithmetic.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -35,6 +40,17 @@ class UnrolledNet(nn.Module):
         self.recall = nn.ModuleList(nn.Conv2d(n, n, 1, bias=False) for n in WIDTHS)
         for parameter in (*self.knobs.parameters(), *self.recall.parameters()):
             nn.init.zeros_(parameter)
+        self.turn = 1  # quarters a stage; saved with the weights, which must be trained for it
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.turn)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.turn = int(state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(prefix + "_extra_state", torch.tensor(0))  # version 1 does not turn
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(
         self, problem: Problem, stages: int = STAGES, bfloat16: bool = False
@@ -60,8 +76,9 @@ class UnrolledNet(nn.Module):
             x, weight = self._fit(problem, blur, start, prior, knobs[:, 5:6].exp(), stage == 0)
             trust = _trust(problem, blur, weight * level**2)
             sigma = sigma * knobs[:, 6:].exp()
+            previous, quarters = z, self.turn * (stage + 1 - stages)  # the last stage is upright
             with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
-                previous, (z, memory) = z, self._clean(x, x - z, trust, sigma, hidden, memory)
+                z, memory = self._clean(x, x - z, trust, sigma, hidden, memory, quarters)
             yield z
 
     def _fit(
@@ -90,15 +107,18 @@ class UnrolledNet(nn.Module):
         sigma: Tensor,
         hidden: Tensor,
         memory: list[Tensor],
+        quarters: int = 0,
     ) -> tuple[Tensor, list[Tensor]]:
         """Denoises x, seeing what the data step changed and the last stage's own features."""
         picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
         planes = [picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), trust]
-        recalled = [layer(m) for layer, m in zip(self.recall, memory, strict=False)]
+        recalled = [turned(f(m), self.turn) for f, m in zip(self.recall, memory, strict=False)]
         out, memory = self.unet(
-            fold(torch.cat(planes, 1), "replicate"), self.embed(hidden), recalled
+            fold(torch.cat(planes, 1), "replicate", quarters), self.embed(hidden), recalled
         )
-        out = F.pixel_shuffle(out.contiguous(), 2)[..., : x.shape[2], : x.shape[3]]
+        out = turned(F.pixel_shuffle(out.contiguous(), 2), -quarters)[
+            ..., : x.shape[2], : x.shape[3]
+        ]
         noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
         return x - sigma * noise - out[:, 3:].tanh() * change, memory
 

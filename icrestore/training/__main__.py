@@ -9,6 +9,7 @@ import typer
 
 from icrestore.cli import console
 from icrestore.cli.app import launch
+from icrestore.errors import SettingError
 from icrestore.library import checkpoints, priors
 from icrestore.options import choose, positive
 from icrestore.training import loop, pictures
@@ -27,14 +28,21 @@ def train(
     scratch: Annotated[bool, typer.Option(help="Start from random weights.")] = False,
     device: str = "auto",
     seed: int = 0,
+    jobs: Annotated[int, typer.Option(min=1, help="Processes that train together, on a CPU.")] = 1,
+    begin: Annotated[
+        float, typer.Option(min=0, max=0.99, help="Where fine-tuning enters the schedule.")
+    ] = FINE_TUNING,
 ) -> None:
     """Fine-tune the bundled networks, or train them anew. Run it again to resume."""
     positive("minutes", minutes)
     for name in (names := networks or list(RECIPES)):
         choose("network", name, RECIPES)
+    begin = 0.0 if scratch else begin
     where = priors.pick_device(device)
     if where.type == "cpu":
         torch.set_flush_denormal(True)
+    elif jobs > 1:
+        raise SettingError("--jobs shares a CPU's cores: leave it out, or add --device cpu")
     torch.manual_seed(seed)
     training, held_out = pictures.load(data, console.say)
     patches = pictures.Patches(training, np.random.default_rng(seed))
@@ -44,8 +52,9 @@ def train(
         if not scratch:
             bundled = priors.bundled_path(name)
             checkpoints.install(net, checkpoints.read(bundled), bundled, where)
-        begin = 0.0 if scratch else FINE_TUNING
-        loop.train(RECIPES[name], net, patches, validation, target, minutes, console.say, begin)
+        loop.train(
+            RECIPES[name], net, patches, validation, target, minutes, console.say, begin, jobs
+        )
         print(target)
 
 
