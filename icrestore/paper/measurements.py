@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian, shapes
+from icrestore.engine.methods import METHODS
 from icrestore.files import formats, kernels
 from icrestore.library import priors
 from icrestore.paper import data
@@ -73,9 +74,9 @@ def convergence() -> Iterator[str]:
 def borders() -> Iterator[str]:
     """A 256x256 frame cut from a larger blurred scene, against that frame blurred circularly."""
     how: dict[str, Any] = {"kernel": "levin4", "noise": LaplaceGaussian(2.55, 2.55)}
-    for method, names in (("fast", data.CBSD10), ("pgd", data.CBSD10[1::4])):
+    for method in ("fast", *METHODS):
         costs, inner = [], (slice(13, -13),) * 2
-        for seed, name in enumerate(names):
+        for seed, name in enumerate(data.CBSD10):
             x = data.picture(name, 256)
             cut = icrestore.corrupt(data.picture(name, 320), seed=seed, **how)[32:-32, 32:-32]
             inputs = {"circular": icrestore.corrupt(x, seed=seed, **how), "open": cut}
