@@ -59,4 +59,4 @@ def notes(result: Result, found: dict[str, Any]) -> list[str]:
         lines.append(
             "found a blur of {1}x{0} pixels; --save-kernel keeps it".format(*result.kernel.shape)
         )
-    return lines + ([str(result.certificate)] if result.certificate else [])
+    return lines + list(result.notes) + ([str(result.certificate)] if result.certificate else [])

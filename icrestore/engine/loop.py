@@ -10,7 +10,10 @@ from torch import Tensor
 from icrestore.errors import DivergenceError
 
 Watcher = Callable[[int, Tensor, Tensor], None]  # sees the count, the iterate and its residual
-DIVERGED = "the iteration diverged: lower --gamma, --eta or the lambdas, or use --method fast"
+DIVERGED = (
+    "the iteration diverged: check the kernel and the noise, and with the paper's methods lower "
+    "--gamma, --eta or the lambdas"
+)
 
 
 @dataclasses.dataclass(frozen=True)

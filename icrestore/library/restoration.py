@@ -14,7 +14,7 @@ from icrestore.engine.noise import Noise
 from icrestore.evaluation import Reference, Scores, evaluate
 from icrestore.files import kernels
 from icrestore.layout import Layout, full_scale
-from icrestore.library import history, levels, physics
+from icrestore.library import defects, history, levels, physics
 from icrestore.library.given import Given
 from icrestore.library.known_noise import KnownNoise, NoiseLike
 from icrestore.library.measurement import Degradation
@@ -46,6 +46,7 @@ class Result:
     estimated: tuple[str, ...]  # the names of the settings that were estimated
     scores: Scores | None
     certificate: Certificate | None
+    notes: tuple[str, ...] = ()  # anything unusual that was done to the picture
 
     @property
     def iterations(self) -> int:
@@ -111,6 +112,7 @@ def restore(
     )
     runner = Runner(options, Priors.of(options, denoiser, device), progress)
     estimated: tuple[str, ...] = ()
+    notes = []
     if operator is not None:
         model = KnownNoise.of(noise, gain, read_noise).require()
         how = Degradation(model, np.ones((1, 1)), "operator", 1, "open", 0.0, None, None)
@@ -125,14 +127,25 @@ def restore(
         truth = None
         if reference is not None:
             truth = Reference(reference, reference_axes or axes, shape, planes.dtype)
+        planes = defects.without_markers(planes)
         colours = planes[:, : layout.colours]
         grey = layout.rgb and np.array_equal(colours[:, 1:], colours[:, :2], equal_nan=True)
         limits, groups = levels.limits(colours), [slice(0, 1 if grey else 3)]
         if not layout.rgb:
             groups = [slice(channel, channel + 1) for channel in range(layout.colours)]
         how, estimated = settle(given, planes, groups, limits, runner.priors)
+        planes, hot = defects.mend(planes, groups[-1].stop, how)
+        if hot:
+            notes.append(
+                f"{hot} hot pixel(s), too sharp for this blur, were filled from around them"
+            )
+            how, estimated = settle(given, planes, groups, limits, runner.priors)
         started = time.perf_counter()
-        solved = runner.picture(planes, groups, limits, how, truth)
+        solved = runner.picture(planes, groups, limits, how, truth, layout.colours)
+        if runner.dithered:
+            notes.append(
+                "the counts are low, so they were dithered to keep the flux; floats are not"
+            )
         if grey:
             solved[:, 1:3] = solved[:, :1]
         restored = layout.undo(solved)
@@ -148,6 +161,7 @@ def restore(
         estimated=estimated,
         scores=scores,
         certificate=min(runner.certificates, key=_margin, default=None),
+        notes=tuple(notes),
     )
 
 

@@ -14,13 +14,10 @@ from icrestore.engine.problem import Problem
 from icrestore.engine.solve import solve
 from icrestore.engine.unrolled import STAGES
 from icrestore.evaluation import Reference
-from icrestore.layout import quantise
-from icrestore.library import history, measurement, tiles
+from icrestore.library import defects, history, measurement, rounding, tiles
 from icrestore.library.levels import Levels
 from icrestore.library.priors import Priors
 from icrestore.options import Options
-
-_BAND = 256  # rows converted at a time
 
 
 def is_flat(counts: np.ndarray) -> bool:
@@ -40,6 +37,7 @@ class Runner:
     pieces: int = 1  # how many calls of `solve` to expect
     traces: list[history.Trace] = dataclasses.field(default_factory=list)
     certificates: list[Certificate] = dataclasses.field(default_factory=list)
+    dithered: bool = False
 
     def solve(
         self, problem: Problem, size: float, error: Callable[[Tensor], Tensor] | None
@@ -67,8 +65,9 @@ class Runner:
         limits: tuple[float, float],
         how: measurement.Degradation,
         reference: Reference | None,
+        colours: int = 0,
     ) -> np.ndarray:
-        """Restores each group of channels. The rest, such as alpha, are only enlarged."""
+        """Restores each group of channels. Those after the `colours` are only enlarged."""
         scale, circular = how.scale, how.boundary == "circular"
         cuts = tiles.cut(
             planes.shape[2:], framing.reach(torch.from_numpy(how.kernel)), scale, circular
@@ -76,12 +75,16 @@ class Runner:
         result = planes.copy() if scale == 1 else planes.repeat(scale, 2).repeat(scale, 3)
         self.pieces = len(planes) * len(groups) * len(cuts)
         for plane in range(len(planes)):
+            blank = defects.blanked(planes[plane], max(groups[-1].stop, colours))
             for group in groups:
                 if not is_flat(counts := planes[plane, group]):
                     levels = Levels.of(counts, how.offset, not how.noise.uniform)
                     total = np.zeros(result[plane, group].shape, np.float32)
                     for rows, columns in cuts:
                         part = counts[:, rows.source[:, None], columns.source]
+                        if blank is not None:
+                            hidden = blank[rows.source[:, None], columns.source]
+                            part = np.where(hidden, np.nan, part)
                         posed = measurement.pose(
                             part,
                             group,
@@ -94,9 +97,10 @@ class Runner:
                         where = (plane, group, rows.target, columns.target)
                         tile = self._tile(*posed, rows, columns, levels, reference, where)
                         total[:, rows.target, columns.target] += tile
-                    for top in range(0, len(total[0]), _BAND):
-                        band = levels.to_counts(total[:, top : top + _BAND]).clip(*limits)
-                        result[plane, group, top : top + _BAND] = quantise(band, planes.dtype)
+                    self.dithered |= rounding.store(total, levels, limits, result[plane, group])
+            if blank is not None:
+                paint = planes[plane][:, blank][:, :1]
+                result[plane][:, blank.repeat(scale, 0).repeat(scale, 1)] = paint
         return result
 
     def _tile(

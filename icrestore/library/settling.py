@@ -56,13 +56,14 @@ def settle(
         given.correlation,
     )
     how, estimated = Degradation(silent, kernel, kernel_name, *rest), []
-    if given.noise.model and given.kernel:
+    unsettled = not given.noise.model or _lacks_offset(given, planes[:, :channels])
+    if given.kernel and not unsettled:
         return how, ()
     picked = np.unique(np.linspace(0, len(planes) - 1, SAMPLED_PLANES).round().astype(int))
     sample = planes[:, :channels] if len(planes) == len(picked) else planes[picked, :channels]
     if is_flat(sample):
         return how, ()
-    if not given.noise.model:
+    if unsettled:
         how = _with_noise(how, given, sample, len(groups) == 1, limits, priors)
         estimated += [] if given.noise.name else ["noise"]
         estimated += [key for key in vars(how.noise) if key not in given.noise.parameters]
@@ -75,6 +76,15 @@ def settle(
         wary = _with_kernel(wary, sample, groups, limits, priors)
         estimated.append("kernel")
     return wary if wary.kernel.size > 1 else how, tuple(estimated)
+
+
+def _lacks_offset(given: Given, planes: np.ndarray) -> bool:
+    """Photon counts far below zero mean that a sky or a bias has been subtracted."""
+    model, step = given.noise.model, 1 + max(planes.shape[2:]) // 256
+    if model is None or model.uniform or given.offset is not None:
+        return False
+    lowest = -5 * float(model.variance(torch.tensor(0.0)).sqrt()) * full_scale(planes.dtype)
+    return bool((planes[..., ::step, ::step] < lowest).mean() > 0.02)
 
 
 def _with_floor(how: Degradation, sample: np.ndarray, share: float) -> Degradation:
