@@ -47,6 +47,35 @@ def test_text_as_people_save_it(text):
     np.testing.assert_allclose(load("k.csv"), np.array([[0.5, 1.5], [2, 4]]) / 8)
 
 
+SQUARE = np.outer([1, 4, 1], [100, 400, 200])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0,1,2\n100,400,200\n400,1600,800\n100,400,200", SQUARE),
+        ("row,a,b,c\n0,100,400,200\n1,400,1600,800\n2,100,400,200", SQUARE),
+        ("y/x,-1,0,1\n-1,100,400,200\n0,400,1600,800\n1,100,400,200", SQUARE),
+        ('"V1" "V2" "V3"\n"1" 100 400 200\n"2" 400 1600 800\n"3" 100 400 200', SQUARE),
+        ('100,400,200\n400,"1,600",800\n100,400,200', SQUARE),
+        ("100;400;200\n400;1.600;800\n100;400;200", SQUARE),
+        ("100;400;200\n400;1\xa0600;800\n100;400;200", SQUARE),
+        ("100,00;400,00;200,00\n400,00;1.600,00;800,00\n100,00;400,00;200,00", SQUARE),
+        ("1%,4%,2%\n4%,16%,8%\n1%,4%,2%", SQUARE),
+        ("0,25\n0,5\n0,25", [[1], [2], [1]]),
+        ("0,5;1.600;2", [[0.5, 1600, 2]]),
+        ('0.5,"1,600",2', [[0.5, 1600, 2]]),
+        ("1;1,125;1", [[1, 1.125, 1]]),
+        ("1,2,3\n2,9,2\n3,2,1", [[1, 2, 3], [2, 9, 2], [3, 2, 1]]),
+        ("a,b,c\n1,2,1\n2,9,2\n3,2,1", [[1, 2, 1], [2, 9, 2], [3, 2, 1]]),
+        ("1,2,3\n4,5,6\n7,8,9\n10,11,12", np.arange(1, 13).reshape(4, 3)),
+    ],
+)
+def test_labels_and_separators_are_told_from_weights(text, expected):
+    Path("k.csv").write_text(text, "utf-8")
+    np.testing.assert_allclose(load("k.csv"), expected / np.sum(expected))
+
+
 @pytest.mark.parametrize(
     ("kernel", "cause"),
     [

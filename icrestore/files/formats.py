@@ -81,7 +81,7 @@ def _checksum(picture: Picture) -> bytes:
 
 def read(path: Path, as_kernel: bool = False) -> Picture:
     with path.open("rb") as stream:
-        picture = decode(stream, as_kernel)
+        picture = decode(stream if stream.seekable() else io.BytesIO(stream.read()), as_kernel)
     sidecar = _sidecar(path)
     if picture.format == "npy" and sidecar.exists():
         check_record(sidecar.stat().st_size)

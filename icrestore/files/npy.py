@@ -27,7 +27,12 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     pixels = npy.read_array(stream, allow_pickle=False).reshape(shape)
     trailer = stream.read(MAX_RECORD_BYTES + 1)
     check_record(len(trailer))
-    return Picture(pixels, axes, "npy", trailer if trailer.startswith(b"{") else None)
+    record, notes = trailer if trailer.startswith(b"{") else None, []
+    if axes[-1] == "S" and shape[-1] in (2, 4):
+        notes.append("its last channel is taken for alpha: to restore it, save the channels first")
+    elif axes[-1] == "X" and len(shape) > 2 and shape[-1] < shape[-3] == shape[-2]:
+        notes.append("its last two axes are taken for rows and columns: save any channels first")
+    return Picture(pixels, axes, "npy", record, notes=tuple(notes))
 
 
 def write(picture: Picture, stream: BinaryIO) -> None:

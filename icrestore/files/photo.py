@@ -9,7 +9,7 @@ import numpy as np
 from PIL import BmpImagePlugin, Image, ImageCms, JpegImagePlugin
 
 from icrestore.errors import IcrestoreError
-from icrestore.files.exif import upright
+from icrestore.files.exif import resized, upright
 from icrestore.files.picture import Picture
 from icrestore.limits import check_record, check_size
 
@@ -51,12 +51,12 @@ def write(picture: Picture, stream: BinaryIO) -> None:
     pixels = picture.as_integers(np.uint8, "JPEG")
     if pixels.shape[2:] in ((2,), (4,)):
         raise IcrestoreError("JPEG cannot hold transparency: write a .png")
-    exif = picture.exif and _EXIF + picture.exif
+    exif, dpi = resized(picture), picture.resolution
     about = {
         "icc_profile": picture.icc,
-        "exif": exif,
+        "exif": exif and _EXIF + exif,
         "xmp": picture.xmp,
-        "dpi": picture.resolution,
+        "dpi": dpi if dpi and max(dpi) < 65535 else None,  # a microscope's does not fit
     }
     options: dict[str, Any] = {"quality": 95, "subsampling": 0} | {
         k: v for k, v in about.items() if v

@@ -23,6 +23,7 @@ class Picture:
     dpi: tuple[float, float] | None = None  # across and down
     native: dict[str, Any] = dataclasses.field(default_factory=dict)  # for that format alone
     zoom: float = 1.0  # pixels now for each pixel of the file that was read
+    notes: tuple[str, ...] = ()  # what reading it assumed, or left out
 
     @property
     def resolution(self) -> tuple[float, float] | None:

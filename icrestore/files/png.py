@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 
 from icrestore.errors import IcrestoreError
-from icrestore.files.exif import upright
+from icrestore.files.exif import resized, upright
 from icrestore.files.picture import Picture
 from icrestore.limits import MAX_RECORD_BYTES, check_record, check_size
 
@@ -90,8 +90,8 @@ def write(picture: Picture, stream: BinaryIO) -> None:
     extra = list(picture.native_to("png").get("chunks", []))
     if picture.icc:
         extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
-    if picture.exif:
-        extra.append((b"eXIf", picture.exif))
+    if exif := resized(picture):
+        extra.append((b"eXIf", exif))
     if picture.resolution:
         per_metre = (min(round(value / _INCH), 2**31 - 1) for value in picture.resolution)
         extra.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))

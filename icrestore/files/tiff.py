@@ -7,15 +7,14 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from icrestore.errors import IcrestoreError
-from icrestore.files import ome, tiff_exif
-from icrestore.files.exif import ORIENTATION, upright
+from icrestore.files import imagej, ome, tiff_exif
+from icrestore.files.exif import ORIENTATION, resized, upright
 from icrestore.files.picture import Picture
 from icrestore.limits import check_record, check_size
 
-_RECORD, _ICC, _XMP = 65187, 34675, 700  # the first is in the range left free for private use
-_GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737)
+_RECORD, _ICC, _XMP, _IPTC = 65187, 34675, 700, 33723  # the first is in the range for private use
+_GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)  # GeoTIFF and GDAL
 _PER_INCH = {2: 1.0, 3: 2.54}
-_IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames")
 _READABLE = ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED")
 
 
@@ -25,12 +24,29 @@ def _inverted(pixels: np.ndarray, bits: int) -> np.ndarray:
     return ~pixels if pixels.dtype.kind == "i" else (2**bits - 1) - pixels
 
 
+def _parts(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
+    """Everything but thumbnails."""
+    return [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series[:1]
+
+
+def _check_whole(tiff: tifffile.TiffFile, first: tifffile.TiffPageSeries) -> None:
+    """tifffile reads what it can find of a stack, and only logs the rest as missing."""
+    if tiff.is_ome and any(page is None for page in first):
+        raise IcrestoreError("some of its planes are missing: put all the set's files beside it")
+    file = tiff.filehandle
+    file.seek(tiff.pages.next_page_offset or 0)
+    onward = file.read(tiff.tiff.offsetsize)
+    alone = first.size == first.keyframe.size and file.size > 2 * first.nbytes + 2**16
+    if any(onward) or (alone and (tiff.imagej_metadata or {}).get("images", 1) > 1):
+        raise ValueError("cut short")
+
+
 def _planes(tiff: tifffile.TiffFile, as_kernel: bool) -> tuple[np.ndarray, str]:
     """Every full-size page. Pages written one at a time count as a stack."""
-    parts = [s for i, s in enumerate(tiff.series) if i == 0 or not s.keyframe.is_reduced]
-    first = parts[0]
+    first, *_ = parts = _parts(tiff)
+    check_size(first.shape, first.axes, as_kernel)
+    _check_whole(tiff, first)
     if len(parts) == 1:
-        check_size(first.shape, first.axes, as_kernel)
         return first.asarray(), first.axes
     if tiff.is_ome or any((s.shape, s.dtype) != (first.shape, first.dtype) for s in parts):
         raise IcrestoreError(f"it holds {len(parts)} separate pictures: save each to its own file")
@@ -41,22 +57,27 @@ def _planes(tiff: tifffile.TiffFile, as_kernel: bool) -> tuple[np.ndarray, str]:
 def _bytes(page: tifffile.TiffPage, code: int) -> bytes | None:
     if code not in page.tags:
         return None
-    check_record(page.tags[code].count)
-    value = page.tags[code].value
-    return value.encode() if isinstance(value, str) else bytes(value)
+    check_record(page.tags[code].valuebytecount)
+    tag, file = page.tags[code], page.parent.filehandle
+    file.seek(tag.valueoffset)
+    data = file.read(tag.valuebytecount)
+    return data.rstrip(b"\0") if tag.dtype == tifffile.DATATYPE.ASCII else data
 
 
 def _colours(
     tiff: tifffile.TiffFile, pixels: np.ndarray, axes: str
 ) -> tuple[np.ndarray, str, dict[str, Any]]:
     """Pixels as brightness, and how to store them as they were."""
-    page = tiff.pages.first
+    page = _parts(tiff)[0].keyframe
     kind, bits = PHOTOMETRIC(page.photometric).name, page.bitspersample
     if kind == "YCBCR" and page.compression in (6, 7):
         kind = "RGB"  # the JPEG decoder has converted it
     if kind not in _READABLE:
         raise IcrestoreError(f"{kind} colour is not supported: save it as RGB or grey")
     stored: dict[str, Any] = {}
+    if tiff.is_imagej and kind.startswith("MINIS") and "S" not in axes and bits >= 8:
+        shown = {"photometric": kind.lower(), "colormap": page.colormap}  # how ImageJ displays it
+        return pixels, axes, {"display": shown}
     if kind == "PALETTE" and page.colormap is not None:
         table = page.colormap
         if tiff.is_imagej or tiff.is_ome:  # a display table over measured values
@@ -81,27 +102,31 @@ def _colours(
 
 def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     with tifffile.TiffFile(stream) as tiff:
-        page = tiff.pages.first
-        record, icc, xmp = (_bytes(page, code) for code in (_RECORD, _ICC, _XMP))
+        page, sized = tiff.pages.first, _parts(tiff)[0].keyframe
+        record, icc, xmp, iptc = (_bytes(page, code) for code in (_RECORD, _ICC, _XMP, _IPTC))
         pixels, axes, stored = _colours(tiff, *_planes(tiff, as_kernel))
-        plain = not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped)
+        plain = not (tiff.is_imagej or tiff.is_ome or page.description == page.shaped_description)
         geography = [page.tags[code] for code in _GEOGRAPHY if code in page.tags]
-        native = {
+        native: dict[str, Any] = {
             "stored": stored,
+            "iptc": iptc,
             "dtype": pixels.dtype,
             "imagej": tiff.imagej_metadata if tiff.is_imagej and not tiff.is_ome else None,
             "ome": tiff.ome_metadata,
             "shaped": (tiff.shaped_metadata or [{}])[0],
             "description": page.description.encode() if plain else None,
-            "resolution": (page.resolution, page.resolutionunit) if 282 in page.tags else None,
+            "resolution": (sized.resolution, sized.resolutionunit) if 282 in sized.tags else None,
             "geography": [(t.code, int(t.dtype), t.count, t.value, True) for t in geography],
         }
         dpi, orientation = None, page.tags.valueof(ORIENTATION, 1)
-        if 282 in page.tags and (factor := _PER_INCH.get(page.resolutionunit)):
-            dpi = (page.resolution[0] * factor, page.resolution[1] * factor)
+        factor = imagej.units_per_inch(native["imagej"] or {}) or _PER_INCH.get(
+            sized.resolutionunit
+        )
+        if native["resolution"] and factor:
+            dpi = (sized.resolution[0] * factor, sized.resolution[1] * factor)
         if orientation > 4 and native["resolution"]:
-            native["resolution"] = (page.resolution[::-1], page.resolutionunit)
-        exif = tiff_exif.extract(stream, page)
+            native["resolution"] = (sized.resolution[::-1], sized.resolutionunit)
+        exif = tiff_exif.extract(stream, page, native["description"])
     return upright(Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native), orientation)
 
 
@@ -115,6 +140,8 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
     if samples in (2, 4):
         options["extrasamples"] = ["unassalpha"]
     stored = native.get("stored", {})
+    if "display" in stored:
+        return pixels, stored["display"] if pixels.dtype == native["dtype"] else options
     options |= stored
     if pixels.dtype != native.get("dtype", pixels.dtype):
         options.pop("bitspersample", None)
@@ -133,16 +160,15 @@ def _description(picture: Picture) -> dict[str, Any]:
     if native.get("ome"):
         xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
         return {"description": xml, "metadata": None}
-    if native.get("imagej"):
-        stale = _IMAGEJ_LAYOUT
-        if picture.pixels.dtype != native["dtype"]:
-            stale += ("min", "max", "Ranges")  # type: ignore[assignment]
-        kept = {k: v for k, v in native["imagej"].items() if k not in stale}
+    if native.get("imagej") and ("S" not in axes or picture.pixels.dtype == np.uint8):
+        retyped = picture.pixels.dtype != native["dtype"]
+        kept = imagej.update(native["imagej"], picture.zoom, retyped)
         return {"imagej": True, "metadata": kept | {"axes": axes.replace("I", "Z")}}
     kept = {k: v for k, v in native.get("shaped", {}).items() if k not in ("shape", "truncated")}
     if "planarconfig" in native.get("stored", {}):
         axes = axes.replace("C", "S")
-    return {"description": native.get("description") or None, "metadata": kept | {"axes": axes}}
+    caption = native.get("description") or tiff_exif.caption(picture.exif)
+    return {"description": caption or None, "metadata": kept | {"axes": axes}}
 
 
 def write(picture: Picture, stream: BinaryIO) -> None:
@@ -153,18 +179,21 @@ def write(picture: Picture, stream: BinaryIO) -> None:
         options |= {"resolution": (across * zoom, down * zoom), "resolutionunit": unit}
     elif picture.resolution:
         options |= {"resolution": picture.resolution, "resolutionunit": "inch"}
-    tags = tiff_exif.tags(picture.exif)
+    exif = resized(picture)
+    tags = tiff_exif.tags(exif)
     for code, kind, count, value, once in native.get("geography", []):
         steps = {33550: (0, 1), 34264: (0, 1, 4, 5)}.get(code, ())
         places = range(0) if code != 33922 else [i for i in range(count) if i % 6 < 2]
         scaled = (
             v / zoom if i in steps else v * zoom if i in places else v for i, v in enumerate(value)
         )
-        tags.append((code, kind, count, tuple(scaled) if steps or places else value, once))
+        kept = value.encode() if isinstance(value, str) else value
+        tags.append((code, kind, count, tuple(scaled) if steps or places else kept, once))
     for code, kind, data in (
         (_RECORD, 2, picture.record),
         (_ICC, 7, picture.icc),
         (_XMP, 1, picture.xmp),
+        (_IPTC, 7, native.get("iptc")),
     ):
         if data:
             tags.append((code, kind, len(data), data, True))
@@ -172,4 +201,4 @@ def write(picture: Picture, stream: BinaryIO) -> None:
     tifffile.imwrite(
         stream, pixels, byteorder="<", software=False, ome=False, extratags=tags, **options
     )
-    tiff_exif.attach(picture.exif, stream)
+    tiff_exif.attach(exif, stream)

@@ -6,22 +6,38 @@ from typing import Any, BinaryIO
 import tifffile
 from PIL import Image, TiffImagePlugin
 
-# Document name, make, model, software, date, artist, host and copyright.
-TEXT_TAGS = (269, 271, 272, 305, 306, 315, 316, 33432)
+# Document name, make, model, page name, software, date, artist, host and copyright.
+TEXT_TAGS = (269, 271, 272, 285, 305, 306, 315, 316, 33432)
 _DIRECTORIES = (34665, 34853)  # EXIF and GPS
-_INTEROPERABILITY = 40965
+_INTEROPERABILITY, _DESCRIPTION = 40965, 270
+
+
+class _Verbatim(str):
+    """Pillow reads text as Latin-1 but writes it as ASCII. This goes back as the bytes it was."""
+
+    def encode(self, *_: Any, **__: Any) -> bytes:
+        return super().encode("latin-1", "replace")
+
+
+def _stored(value: Any) -> Any:
+    return _Verbatim(value) if isinstance(value, str) else value
 
 
 def _entries(exif: Image.Exif, directory: int) -> dict[int, Any]:
-    return {k: v for k, v in exif.get_ifd(directory).items() if k != _INTEROPERABILITY}
+    return {k: _stored(v) for k, v in exif.get_ifd(directory).items() if k != _INTEROPERABILITY}
 
 
-def extract(stream: BinaryIO, page: tifffile.TiffPage) -> bytes | None:
+def extract(
+    stream: BinaryIO, page: tifffile.TiffPage, caption: bytes | None = None
+) -> bytes | None:
     """The descriptive tags, as the block that JPEG and PNG store."""
     block = Image.Exif()
-    block.update({code: page.tags[code].value for code in TEXT_TAGS if code in page.tags})
-    if str(block.get(305)).startswith("tifffile"):
-        del block[305]
+    for code in TEXT_TAGS:
+        text = page.tags.valueof(code)
+        if isinstance(text, str) and not text.startswith("tifffile"):
+            block[code] = text.encode()
+    if caption:
+        block[_DESCRIPTION] = caption
     if any(code in page.tags for code in _DIRECTORIES):
         stream.seek(0)
         whole = Image.Exif()
@@ -36,10 +52,18 @@ def _load(block: bytes | None) -> Image.Exif:
     return exif
 
 
+def _text(value: Any) -> bytes:
+    return value if isinstance(value, bytes) else str(value).encode("latin-1", "replace")
+
+
+def caption(block: bytes | None) -> bytes:
+    return _text(_load(block).get(_DESCRIPTION, ""))
+
+
 def tags(block: bytes | None) -> list[tuple[Any, ...]]:
     """Extra tags for tifffile. It drops pointers to directories, so those get stand-in codes."""
     exif = _load(block)
-    texts = [(code, 2, 0, str(exif[code]).encode(), True) for code in TEXT_TAGS if code in exif]
+    texts = [(code, 2, 0, _text(exif[code]), True) for code in TEXT_TAGS if code in exif]
     return texts + [(code - 1, 4, 1, 0, True) for code in _DIRECTORIES if code in exif]
 
 
