@@ -1,5 +1,6 @@
 """Runs `restore` over its pictures and reports on each."""
 
+import csv
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from icrestore.cli.job import Outcome, Request, restore_file
 from icrestore.cli.plan import Task
 from icrestore.errors import IcrestoreError
 from icrestore.files.folders import References
-from icrestore.files.table import write_csv
+from icrestore.files.table import as_text, write_csv
 from icrestore.library.history import Row
 
 
@@ -38,6 +39,20 @@ def _announce(task: Task, outcome: Outcome) -> None:
         console.say(f"  {note}")
 
 
+def _earlier_rows(path: Path, tasks: list[Task]) -> dict[str, list[Row]]:
+    """What an earlier run logged for each of these pictures."""
+    names, found = {as_text(task.input): task.input for task in tasks}, dict[str, list[Row]]()
+    try:
+        with path.open(encoding="utf-8", errors="surrogateescape", newline="") as stream:
+            for row in csv.DictReader(stream):
+                if name := names.get(row.pop("input", "")):
+                    values = {key: float(value) for key, value in row.items() if value}
+                    found.setdefault(name, []).append(values | {"iteration": int(row["iteration"])})
+    except (OSError, ValueError, KeyError, TypeError, csv.Error):
+        return {}
+    return found
+
+
 def _write_log(path: Path, rows: list[tuple[str, Row]], named: bool) -> None:
     columns = list(
         dict.fromkeys(["iteration", "residual", *(key for _, row in rows for key in row)])
@@ -58,7 +73,7 @@ def run(
     quiet: bool,
 ) -> bool:
     """Whether every picture was finished."""
-    done, success, rows = 0, True, list[tuple[str, Row]]()
+    done, success, logged = 0, True, _earlier_rows(log, tasks) if log and request.resume else {}
     with console.progress(len(tasks), quiet) as update:
 
         def show(share: float, row: Row) -> None:
@@ -77,12 +92,14 @@ def run(
                     console.fail(task.input, str(outcome), as_json)
                     success = False
                 elif outcome.fields is not None:
-                    rows += [(task.input, row) for row in outcome.history if log]
+                    if log and outcome.history:
+                        logged[task.input] = outcome.history
                     if not quiet:
                         _announce(task, outcome)
                     if as_json:
                         console.emit({"input": task.input, "output": task.output} | outcome.fields)
         finally:
+            rows = [(task.input, row) for task in tasks for row in logged.get(task.input, [])]
             if log and (rows or not log.exists()):
                 _write_log(log, rows, named=len(tasks) > 1)
     return success

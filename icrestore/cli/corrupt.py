@@ -49,7 +49,7 @@ def corrupt(
     said = {"name": noise, "sigma_g": sigma_g, "sigma_l": sigma_l, "sigma_p": sigma_p}
     KnownNoise.of(said, gain, read_noise).require()
     weights, name = kernels.load(kernel)
-    tasks, failed = plan(inputs, output, CORRUPTED, [kernel]), False
+    tasks, failed = plan(inputs, output, CORRUPTED, [kernel], kernel=kernel), False
     seed = secrets.randbelow(2**32) if seed is None else seed
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):
@@ -78,13 +78,15 @@ def corrupt(
                 result = dataclasses.replace(picture, pixels=pixels, zoom=1 / scale)
                 details = {"seed": own, "source_type": picture.pixels.dtype.name}
                 how = (weights, name, scale, "circular", model.name, vars(model), offset / unit)
-                task.write(
+                notes = task.write(
                     dataclasses.replace(
                         result, record=Record(CORRUPTED, result.size, *how, details).encode()
                     )
                 )
                 if not quiet:
                     console.say(f"{task.input} -> {task.output}")
+                    for note in (*picture.notes, *notes):
+                        console.say(f"  {note}")
             except Exception as error:  # one bad picture must not stop the rest
                 console.fail(task.input, console.describe(error), as_json=False)
                 failed = True

@@ -56,9 +56,11 @@ def evaluate(
             print(console.plain(f"{name}: PSNR {scores.psnr:.2f} dB, SSIM {scores.ssim:.4f}"))
 
     references, tasks, found = folders.References(reference), _tasks(restored), []
+    unused = {path for path in references.files if not folders.is_marked(path, RESTORED)}
     for task in tasks:
         try:
             picture, path = task.read(), references.find(task.relative, Path(task.input))
+            unused.discard(path)
             clean = read_reference(path)
             scores = evaluation.evaluate(
                 picture.pixels, clean.pixels, axes=picture.axes, reference_axes=clean.axes
@@ -69,6 +71,8 @@ def evaluate(
             found.append(scores)
             show(task.input, path, scores)
     if found and tasks[0].walked:
+        if unused:
+            console.say(f"the mean leaves out {len(unused)} reference(s) with no result")
         psnr, ssim = (
             statistics.fmean(s.psnr for s in found),
             statistics.fmean(s.ssim for s in found),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from pathlib import Path
 from typing import Any
 
@@ -51,16 +52,47 @@ class Outcome:
     history: list[Row] = dataclasses.field(default_factory=list)
 
 
-def _finished(task: Task, fingerprint: str) -> dict[str, Any] | None:
+def _finished(
+    task: Task, fingerprint: str, reference: Path | None, request: Request
+) -> dict[str, Any] | None:
     """The report in an existing result, if that was made from this input with these settings."""
+    extras = (task.home / path for path in (request.plot, request.save_kernel) if path)
+    if task.output == PIPE or not all(path.exists() for path in extras):
+        return None
     try:
-        details = record.parse(formats.read(task.home / task.output).record or b"").details
+        result = formats.read(task.home / task.output)
+        details = record.parse(result.record or b"").details
     except (IcrestoreError, OSError):
         return None
     stored = details.get("report")
-    return (
-        stored if details.get("fingerprint") == fingerprint and isinstance(stored, dict) else None
-    )
+    if details.get("fingerprint") != fingerprint or not isinstance(stored, dict):
+        return None
+    stored = {key: value for key, value in stored.items() if key not in ("psnr", "ssim")}
+    if reference:
+        clean = read_reference(task.home / reference)
+        axes = {"axes": result.axes, "reference_axes": clean.axes}
+        stored |= vars(icrestore.evaluate(result.pixels, clean.pixels, **axes))
+    return stored
+
+
+def _camera_unit(unit: float, gain: float | None, found: record.Record) -> float:
+    """The full scale that --gain refers to. `corrupt` turns counts into floats from 0 to 1, and
+    a gain is then for whichever of the two brings it nearer to the recorded noise."""
+    if not (gain and (photons := found.parameters.get("sigma_p"))):
+        return unit
+    integers = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+    source = found.details.get("source_type")
+    before = full_scale(np.dtype(source)) if source in integers else unit
+    return min(unit, before, key=lambda scale: abs(math.log(gain * scale / photons)))
+
+
+def _lost_to_clipping(restored: Picture, format: str) -> list[str]:
+    pixels = restored.pixels
+    if pixels.dtype.kind != "f" or format not in ("png", "jpeg"):
+        return []
+    share = ((pixels < -0.05) | (pixels > 1.05)).mean()
+    note = f"{share:.0%} of its values lie outside 0 to 1, and were clipped: write a .tif for them"
+    return [note] if share >= 0.01 else []
 
 
 def _recorded(
@@ -94,11 +126,12 @@ def _recorded(
 def _restore(
     task: Task, reference: Path | None, request: Request, progress: Progress | None
 ) -> Outcome:
-    picture, notes = task.read(), list[str]()
+    picture = task.read()
+    notes = list(picture.notes)
     if task.walked and is_result(picture, [record.RESTORED]):
         return Outcome(None)
     fingerprint = request.fingerprint(picture)
-    if request.resume and task.output != PIPE and (stored := _finished(task, fingerprint)):
+    if request.resume and (stored := _finished(task, fingerprint, reference, request)):
         return Outcome(stored | {"skipped": True})
     formats.check_writable(picture, task.format(picture))
 
@@ -107,15 +140,15 @@ def _restore(
         full_scale(picture.pixels.dtype),
         request.kernel_name,
     )
-    known = KnownNoise.of(
-        *(settings.pop(key, None) for key in ("noise", "gain", "read_noise")), unit
-    )  # type: ignore[call-arg]
+    said, gain, read_noise = (settings.pop(key, None) for key in ("noise", "gain", "read_noise"))
+    known = KnownNoise.of(said, gain, read_noise, unit)
     given, recorded = [*settings, *known.parameters, *(["noise"] if known.name else [])], []
     if found := _recorded(picture, request, bool(known.model and name), notes):
-        known, name = (
-            known.over(KnownNoise(found.noise, found.parameters)),
-            name or found.kernel_name,
-        )
+        counts, name = _camera_unit(unit, gain, found), name or found.kernel_name
+        known = KnownNoise.of(said, gain, read_noise, counts)
+        known = known.over(KnownNoise(found.noise, found.parameters))
+        if "offset" in settings:
+            settings["offset"] *= unit / counts
         defaults = {"kernel": found.kernel, "scale": found.scale, "boundary": found.boundary}
         settings = defaults | ({"offset": found.offset * unit} if found.offset else {}) | settings
         recorded = [*settings, "noise", *known.parameters]
@@ -150,7 +183,8 @@ def _restore(
         vars(result.noise),
     )
     made = record.Record(record.RESTORED, restored.size, *how, result.offset / unit, details)
-    task.write(dataclasses.replace(restored, record=made.encode()))
+    notes += _lost_to_clipping(restored, task.format(picture))
+    notes += task.write(dataclasses.replace(restored, record=made.encode()))
     if request.save_kernel:
         kernels.save(task.home / request.save_kernel, result.kernel)
     if request.plot:

@@ -3,13 +3,16 @@
 import collections
 import dataclasses
 import io
+import itertools
 import os
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.files import folders, formats, record
+from icrestore.files.atomic import write_atomically
 from icrestore.files.picture import Picture
 
 PIPE = "-"
@@ -25,6 +28,7 @@ class Task:
     walked: bool  # found in a folder, not named by the user
     home: Path = dataclasses.field(default_factory=Path.cwd)
     problem: str | None = None
+    named: bool = False  # the user gave the output's own name
 
     def read(self) -> Picture:
         if self.problem:
@@ -38,12 +42,29 @@ class Task:
             return formats.output_format(Path(self.output))
         return "png" if picture.format in formats.BECOME_PNG else picture.format
 
-    def write(self, picture: Picture) -> None:
-        if self.output != PIPE:
-            formats.write(self.home / self.output, picture)
-            return
-        sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
-        sys.stdout.buffer.flush()
+    def write(self, picture: Picture) -> list[str]:
+        """Returns what the user should be told."""
+        if self.output == PIPE:
+            sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
+            sys.stdout.buffer.flush()
+            return []
+        kept = None if self.named else _back_up(self.home / self.output)
+        formats.write(self.home / self.output, picture)
+        return [f"the picture that had its name is kept as {kept.name}"] if kept else []
+
+
+def _back_up(path: Path) -> Path | None:
+    """Copies a picture that is about to be replaced, unless icrestore made it."""
+    try:
+        if formats.read(path).record:
+            return None
+    except (IcrestoreError, OSError):
+        return None
+    names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
+    copy = next(name for name in names if not name.exists())
+    with path.open("rb") as original, write_atomically(copy) as stream:
+        shutil.copyfileobj(original, stream)
+    return copy
 
 
 def identity(path: Path | str) -> object:
@@ -72,10 +93,6 @@ def _sources(inputs: Sequence[str], out: Path | None, kind: str) -> Iterator[Tas
         found = [
             p for p in found if not any(folders.is_marked(p, k) for k in (kind, record.RESTORED))
         ]
-        if not found:
-            raise SettingError(
-                f"{name}: no pictures in this folder: give PNG, JPEG, TIFF, NPY or FITS"
-            )
         yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
 
 
@@ -94,7 +111,7 @@ def _single(tasks: list[Task], output: str) -> list[Task]:
         raise SettingError("a picture cannot go to the terminal: pipe it on, or give -o FILE")
     if output != PIPE:
         formats.output_format(Path(output))
-    return [dataclasses.replace(tasks[0], output=output)]
+    return [dataclasses.replace(tasks[0], output=output, named=True)]
 
 
 def _beside_or_within(tasks: list[Task], folder: Path | None, kind: str) -> list[Task]:
@@ -122,11 +139,17 @@ def plan(
     kind: str,
     used: Iterable[Path | str],
     extras: Iterable[Path] = (),
+    kernel: str | None = None,
 ) -> list[Task]:
     """`used` are other files that the run reads, and `extras` other files that it writes."""
     folder = None if output in (None, PIPE) else Path(str(output))
     distinct = {os.path.abspath(task.input): task for task in _sources(inputs, folder, kind)}
-    tasks = list(distinct.values())
+    blur = identity(kernel) if kernel else None  # often kept in the folder that it belongs to
+    tasks = [t for t in distinct.values() if not (t.walked and identity(t.input) == blur)]
+    if not tasks:
+        raise SettingError(
+            f"{inputs[0]}: no pictures in this folder: give PNG, JPEG, TIFF, NPY or FITS"
+        )
     is_file = output == PIPE
     if folder and not folder.is_dir() and not str(output).endswith(("/", os.sep)):
         lone = len(tasks) == 1 and not tasks[0].walked
@@ -138,9 +161,10 @@ def plan(
     tasks = _single(tasks, str(output)) if is_file else _beside_or_within(tasks, folder, kind)
 
     outputs = {identity(task.output) for task in tasks}
-    if len(tasks) > 1 and not folder:  # a shell pattern also matches the last run's results
+    if len(tasks) > 1:  # a shell pattern also matches the last run's results
+        beside = {identity(task.output) for task in _beside_or_within(tasks, None, kind)}
         tasks = [
-            t for t in tasks if identity(t.input) not in outputs or not _is_earlier_result(t, kind)
+            t for t in tasks if identity(t.input) not in beside or not _is_earlier_result(t, kind)
         ]
     taken = {
         identity(path): "an input"
@@ -148,6 +172,11 @@ def plan(
         if path != PIPE
     }
     for path in extras:
+        parent = next(parent for parent in path.absolute().parents if os.path.exists(parent))
+        if os.path.isdir(path) or not (parent.is_dir() and os.access(parent, os.W_OK)):
+            raise SettingError(
+                f"cannot write {path}: give a file in a folder that you can write to"
+            )
         if identity(path) in taken or identity(path) in outputs:
             raise SettingError(
                 f"{path} is already an input or an output of this run: choose another name"

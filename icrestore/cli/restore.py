@@ -194,9 +194,8 @@ def restore(
     settings = {key: value for key, value in settings.items() if value is not None}
     references = folders.References(reference) if reference else None
     used = [name for name in (kernel, denoiser) if name] + (references.files if references else [])
-    tasks = plan(
-        inputs, output, RESTORED, used, [path for path in (log, plot, save_kernel) if path]
-    )
+    extras = [path for path in (log, plot, save_kernel) if path]
+    tasks = plan(inputs, output, RESTORED, used, extras, kernel)
     _check_reports(len(tasks), plot, save_kernel)
     if as_json and tasks[0].output == PIPE:
         raise SettingError("--json and the picture cannot share standard output: give -o FILE")
