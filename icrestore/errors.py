@@ -12,6 +12,10 @@ class SettingError(IcrestoreError, ValueError):
     """A setting is invalid whatever the picture."""
 
 
+class DamagedError(IcrestoreError):
+    """A file holds no whole picture."""
+
+
 class DivergenceError(IcrestoreError):
     """The iterates blew up, so there is no result."""
 

@@ -24,6 +24,7 @@ def names(folder):
 
 def test_an_original_in_the_output_folder_is_kept(cli, png, folder):
     shutil.copytree("in", "out")
+    Image.open(png).save("out/-a.png", save_all=True, append_images=[Image.open(png).rotate(9)])
     assert "kept as b.png.bak" in cli(f"restore in -o out {QUICK}").err
     cli(f"restore in -o out {QUICK}")
     assert names("out") == ["-a.png", "-a.png.bak", "b.png", "b.png.bak"]
@@ -43,6 +44,14 @@ def test_resuming_scores_afresh_and_keeps_the_log(cli, png, folder, monkeypatch)
     assert (after[:2], len(after)) == (before[:2], 3)
 
 
+def test_the_log_grows_with_the_folder_however_that_is_spelt(cli, png):
+    Path("in").mkdir()
+    for count, folder in enumerate(("in", "in", Path("in").resolve()), 1):
+        shutil.copy(png, f"in/{count}.png")
+        cli(f"restore -o out {QUICK} --resume --log l.csv", folder)
+        assert len(Path("l.csv").read_text().splitlines()) == 1 + count
+
+
 def test_resuming_writes_a_report_that_is_missing(cli, png):
     cli(f"restore a.png {QUICK}")
     cli(f"restore a.png {QUICK} --resume --save-kernel k.csv")
@@ -54,7 +63,7 @@ def test_linked_folders_are_searched_once_and_empty_ones_passed_over(cli, folder
         Path(name).mkdir()
     for link, target in ("top/one", "../in"), ("top/two", "../in"), ("in/loop", "../top"):
         Path(link).symlink_to(target)
-    cli(f"restore empty top -o out {QUICK}")
+    assert "empty: no pictures" in cli(f"restore empty top -o out {QUICK}").err
     assert names("out") == ["one/-a.png", "one/b.png"]
     assert "no pictures" in cli("restore empty", code=2).err
 
@@ -75,8 +84,10 @@ def test_evaluate_pairs_a_png_with_its_jpeg_and_counts_what_is_left_out(cli, png
         "in/a.jpg",
         "in/a.tif",
     ]
-    Path("out/a.tif").unlink()
+    shutil.copy(png, "in/b.png")
     assert "leaves out 1" in cli("evaluate out in").err
+    Path("out/a.tif").unlink()
+    assert "could be its reference" in cli("evaluate out in", code=1).err
 
 
 def test_a_report_that_cannot_be_written_fails_before_the_work(cli, png):
@@ -98,9 +109,10 @@ def test_the_same_camera_flags_serve_corrupt_and_restore(cli, small):
     cli(f"corrupt a.tif -o b.tif --kernel gaussian:1 {camera}")
     floats = f"--gain {0.5 * 65535} --read-noise 20 --offset {100 / 65535}"
     rows = [
-        cli(f"restore b.tif --json --reference a.tif {f}").json[0] for f in ("", camera, floats)
+        cli(f"restore b.tif --json --reference a.tif {f}").json[0]
+        for f in ("", camera, floats, "--offset 100")
     ]
-    assert [row["psnr"] for row in rows] == pytest.approx([rows[0]["psnr"]] * 3, abs=0.01)
+    assert [row["psnr"] for row in rows] == pytest.approx([rows[0]["psnr"]] * 4, abs=0.01)
 
 
 def test_what_is_assumed_or_clipped_is_said(cli, small):

@@ -82,3 +82,10 @@ def test_a_subtracted_sky_is_found_when_only_the_gain_is_given(photo):
     told, found = (restore(y, kernel="gaussian:1", offset=o, **CAMERA) for o in (-125, None))
     assert "offset" in found.estimated
     assert (found.image - x).std() < 1.05 * (told.image - x).std()
+
+
+def test_stars_sharper_than_the_kernel_says_are_left_alone():
+    y = np.zeros((64, 64))
+    y[20, 20] = y[40, 33] = 50
+    how = Degradation(Gaussian(1), kernels.load("gaussian:1.6")[0], "", 1, "open", 0.0, None, None)
+    assert defects.mend(ndimage.gaussian_filter(y, 0.6)[None, None], 1, how)[1] == 0

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -26,11 +27,26 @@ def test_a_stack_cut_short_is_refused(options, share):
         formats.read(Path("a.tif"))
 
 
-def test_an_ome_file_without_all_its_planes_is_refused():
+def test_an_ome_set_needs_all_its_files_but_a_stopped_run_is_read():
     tifffile.imwrite("a.tif", STACK[:2], ome=True, metadata={"axes": "CYX"})
-    tifffile.imwrite("b.tif", STACK[0], description=tifffile.tiffcomment("a.tif"), metadata=None)
+    stopped = tifffile.tiffcomment("a.tif")
+    links = "".join(
+        f'<TiffData FirstC="{c}" PlaneCount="1"><UUID FileName="{c}.tif">{c}</UUID></TiffData>'
+        for c in (0, 1)
+    )
+    for name, xml in ("b.tif", stopped), ("0.tif", re.sub("<TiffData[^>]*>", links, stopped)):
+        tifffile.imwrite(name, STACK[0], description=xml, metadata=None)
+    assert np.array_equal(formats.read(Path("b.tif")).pixels[0], STACK[0])
     with pytest.raises(IcrestoreError, match="missing"):
-        formats.read(Path("b.tif"))
+        formats.read(Path("0.tif"))
+
+
+def test_a_scanimage_stack_is_whole():
+    with tifffile.TiffWriter("a.tif") as tiff:
+        for plane in [*STACK, *STACK]:
+            tiff.write(plane, description="state.", metadata=None, contiguous=False)
+    Path("a.tif").write_bytes(Path("a.tif").read_bytes() + bytes(16))
+    assert np.array_equal(formats.read(Path("a.tif")).pixels, [*STACK, *STACK])
 
 
 def test_a_thumbnail_that_comes_first_is_passed_over():
@@ -43,10 +59,12 @@ def test_a_thumbnail_that_comes_first_is_passed_over():
 @pytest.mark.parametrize(
     "display", [{"photometric": "miniswhite"}, {"colormap": np.arange(768).reshape(3, 256)}]
 )
-def test_imagejs_lookup_table_does_not_change_the_counts(display):
+def test_imagejs_lookup_table_does_not_change_the_counts(cli, display):
     tifffile.imwrite("a.tif", STACK[0], imagej=True, **display)
     formats.write(Path("b.tif"), picture := formats.read(Path("a.tif")))
     assert np.array_equal(picture.pixels, STACK[0])
+    cli("corrupt a.tif -o c.tif --noise gaussian --sigma-g 1")
+    assert formats.read(Path("c.tif")).notes == picture.notes
     with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile("b.tif") as after:
         assert np.array_equal(after.asarray(), STACK[0])
         assert after.pages.first.photometric == before.pages.first.photometric
@@ -104,7 +122,8 @@ def test_a_tiff_keeps_iptc_and_gdals_tags():
 
 def test_world_coordinates_without_cdelt_follow_the_scale(cli):
     cards = {"CRPIX1": 5.0, "CRPIX2": 3.0, "PC1_1": -1e-3, "PC2_2": 1e-3, "XPIXSZ": "3.76"}
-    fits.writeto("a.fits", STACK[0], fits.Header(cards))
+    fits.writeto("a.fits", STACK[0], fits.Header(cards | {"AIRMASS": 777}))
+    Path("a.fits").write_bytes(Path("a.fits").read_bytes().replace(b" 777", b" NaN", 1))
     cli(f"restore a.fits {QUICK} --scale 2")
     after = fits.getheader("a.restored.fits")
     expected = WCS(fits.Header(cards)).pixel_to_world_values(30, 14)

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import functools
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -39,15 +40,17 @@ def _announce(task: Task, outcome: Outcome) -> None:
         console.say(f"  {note}")
 
 
-def _earlier_rows(path: Path, tasks: list[Task]) -> dict[str, list[Row]]:
-    """What an earlier run logged for each of these pictures."""
-    names, found = {as_text(task.input): task.input for task in tasks}, dict[str, list[Row]]()
+def _earlier_rows(path: Path) -> dict[str, list[Row]]:
+    """What an earlier run logged, by each picture's full path. A lone picture's is under ""."""
+    found: dict[str, list[Row]] = {}
     try:
         with path.open(encoding="utf-8", errors="surrogateescape", newline="") as stream:
             for row in csv.DictReader(stream):
-                if name := names.get(row.pop("input", "")):
-                    values = {key: float(value) for key, value in row.items() if value}
-                    found.setdefault(name, []).append(values | {"iteration": int(row["iteration"])})
+                name = row.pop("input", "")
+                name = name[1:] if as_text(name[1:]) == name else name
+                values = {key: float(value) for key, value in row.items() if value}
+                values["iteration"] = int(row["iteration"])
+                found.setdefault(name and os.path.abspath(name), []).append(values)
     except (OSError, ValueError, KeyError, TypeError, csv.Error):
         return {}
     return found
@@ -73,7 +76,8 @@ def run(
     quiet: bool,
 ) -> bool:
     """Whether every picture was finished."""
-    done, success, logged = 0, True, _earlier_rows(log, tasks) if log and request.resume else {}
+    done, success, earlier = 0, True, _earlier_rows(log) if log and request.resume else {}
+    logged = {task.input: earlier.get(os.path.abspath(task.input), []) for task in tasks}
     with console.progress(len(tasks), quiet) as update:
 
         def show(share: float, row: Row) -> None:
@@ -90,16 +94,18 @@ def run(
                 update(done, f"{done} of {len(tasks)}")
                 if isinstance(outcome, IcrestoreError):
                     console.fail(task.input, str(outcome), as_json)
-                    success = False
+                    success, logged[task.input] = False, []
                 elif outcome.fields is not None:
-                    if log and outcome.history:
+                    if outcome.fields.get("skipped"):
+                        logged[task.input] = logged[task.input] or earlier.pop("", [])
+                    elif log:
                         logged[task.input] = outcome.history
                     if not quiet:
                         _announce(task, outcome)
                     if as_json:
                         console.emit({"input": task.input, "output": task.output} | outcome.fields)
         finally:
-            rows = [(task.input, row) for task in tasks for row in logged.get(task.input, [])]
+            rows = [(task.input, row) for task in tasks for row in logged[task.input]]
             if log and (rows or not log.exists()):
                 _write_log(log, rows, named=len(tasks) > 1)
     return success

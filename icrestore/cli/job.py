@@ -75,15 +75,19 @@ def _finished(
     return stored
 
 
-def _camera_unit(unit: float, gain: float | None, found: record.Record) -> float:
-    """The full scale that --gain refers to. `corrupt` turns counts into floats from 0 to 1, and
-    a gain is then for whichever of the two brings it nearer to the recorded noise."""
-    if not (gain and (photons := found.parameters.get("sigma_p"))):
+def _camera_unit(unit: float, gain: float | None, offset: float, found: record.Record) -> float:
+    """The full scale that --gain and --offset refer to. `corrupt` turns counts into floats from 0
+    to 1, and they are then for whichever of the two brings them nearer to the record."""
+    if gain and (photons := found.parameters.get("sigma_p")):
+        implied = photons / gain
+    elif offset * found.offset > 0:
+        implied = offset / found.offset
+    else:
         return unit
     integers = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
     source = found.details.get("source_type")
     before = full_scale(np.dtype(source)) if source in integers else unit
-    return min(unit, before, key=lambda scale: abs(math.log(gain * scale / photons)))
+    return min(unit, before, key=lambda scale: abs(math.log(scale / implied)))
 
 
 def _lost_to_clipping(restored: Picture, format: str) -> list[str]:
@@ -144,7 +148,8 @@ def _restore(
     known = KnownNoise.of(said, gain, read_noise, unit)
     given, recorded = [*settings, *known.parameters, *(["noise"] if known.name else [])], []
     if found := _recorded(picture, request, bool(known.model and name), notes):
-        counts, name = _camera_unit(unit, gain, found), name or found.kernel_name
+        counts = _camera_unit(unit, gain, settings.get("offset", 0), found)
+        name = name or found.kernel_name
         known = KnownNoise.of(said, gain, read_noise, counts)
         known = known.over(KnownNoise(found.noise, found.parameters))
         if "offset" in settings:

@@ -10,7 +10,8 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from icrestore.errors import IcrestoreError, SettingError
+from icrestore.cli import console
+from icrestore.errors import DamagedError, IcrestoreError, SettingError
 from icrestore.files import folders, formats, record
 from icrestore.files.atomic import write_atomically
 from icrestore.files.picture import Picture
@@ -58,8 +59,10 @@ def _back_up(path: Path) -> Path | None:
     try:
         if formats.read(path).record:
             return None
-    except (IcrestoreError, OSError):
+    except (DamagedError, OSError):
         return None
+    except IcrestoreError:
+        pass  # a sound picture, of a kind that is refused
     names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
     copy = next(name for name in names if not name.exists())
     with path.open("rb") as original, write_atomically(copy) as stream:
@@ -93,6 +96,8 @@ def _sources(inputs: Sequence[str], out: Path | None, kind: str) -> Iterator[Tas
         found = [
             p for p in found if not any(folders.is_marked(p, k) for k in (kind, record.RESTORED))
         ]
+        if not found and len(inputs) > 1:
+            console.say(f"{name}: no pictures in this folder")
         yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
 
 

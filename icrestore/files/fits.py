@@ -58,7 +58,7 @@ def _rescale(header: Any, zoom: float) -> None:
     for key in list(header):
         try:
             value = float(header[key])
-        except (TypeError, ValueError):
+        except Exception:  # text, or a card that astropy cannot parse
             continue
         if re.fullmatch(r"CRPIX[12][A-Z]?", key):
             header[key] = (value - 1) * zoom + 1

@@ -5,31 +5,30 @@ import unicodedata
 from pathlib import Path
 
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.files.formats import BECOME_PNG, SUFFIXES
+from icrestore.files.formats import SUFFIXES
 from icrestore.files.record import CORRUPTED, RESTORED
 
 
 def pictures(folder: Path, skip: Path | None = None) -> list[Path]:
     """Recursively and in order, passing over hidden files and the folder `skip`.
 
-    A link to a folder is followed, unless it leads above or into one that is searched anyway.
+    Links are followed, but never upwards, and each folder is searched once.
     """
-    roots = [folder.resolve()]
+    root = folder.resolve()
+    visited = {root, *root.parents, skip and skip.resolve()}
 
     def enter(path: Path) -> bool:
         real = path.resolve()
-        if path.name[0] == "." or real == skipped:
+        within = real.is_relative_to(root) and "/." not in f"/{real.relative_to(root).as_posix()}"
+        if path.name[0] == "." or real in visited or (within and path.is_symlink()):
             return False
-        if path.is_symlink():
-            if any(real.is_relative_to(root) or root.is_relative_to(real) for root in roots):
-                return False
-            roots.append(real)
+        visited.add(real)
         return True
 
     def refuse(error: OSError) -> None:
         raise IcrestoreError(f"{error.filename}: {error.strerror}: make it readable, or move it")
 
-    found, skipped = [], skip and skip.resolve()
+    found = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         folders[:] = [name for name in sorted(folders) if enter(Path(parent, name))]
         paths = (Path(parent, name) for name in sorted(names) if name[0] != ".")
@@ -72,9 +71,8 @@ class References:
             matches = self.by_name.get(name, [])
             if len(matches) > 1:
                 own = next((s for s in picture.suffixes if s.lower() in SUFFIXES), None)
-                lossy = [m for m in matches if SUFFIXES[m.suffix.lower()] in BECOME_PNG]
-                same = [match for match in matches if match.suffix == own]
-                matches = same or (lossy if own == ".png" else []) or matches
+                unclaimed = [m for m in matches if not picture.with_suffix(m.suffix).exists()]
+                matches = [m for m in matches if m.suffix == own] or unclaimed or matches
             if len(matches) > 1:
                 raise IcrestoreError(
                     f"both {matches[0]} and {matches[1]} could be its reference: keep one"

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
 
-from icrestore.errors import IcrestoreError, SettingError
+from icrestore.errors import DamagedError, IcrestoreError, SettingError
 from icrestore.files.atomic import write_atomically
 from icrestore.files.picture import Picture
 from icrestore.limits import check_record
@@ -57,7 +57,7 @@ def output_format(path: Path) -> str:
 def decode(stream: BinaryIO, as_kernel: bool = False) -> Picture:
     format = sniff(stream.read(16))
     if format is None:
-        raise IcrestoreError("not a picture that can be read: give PNG, JPEG, TIFF, NPY or FITS")
+        raise DamagedError("not a picture that can be read: give PNG, JPEG, TIFF, NPY or FITS")
     stream.seek(0)
     try:
         with warnings.catch_warnings():
@@ -67,7 +67,7 @@ def decode(stream: BinaryIO, as_kernel: bool = False) -> Picture:
         raise
     except Exception as error:  # decoders raise anything at all on damaged files
         cause = f"damaged {format.upper()} ({error or type(error).__name__})"
-        raise IcrestoreError(f"{cause}: copy or export it again") from error
+        raise DamagedError(f"{cause}: copy or export it again") from error
     return picture
 
 

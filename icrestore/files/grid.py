@@ -3,6 +3,7 @@
 import codecs
 import csv
 import itertools
+import math
 import re
 import unicodedata
 
@@ -42,7 +43,8 @@ def _delimiter(lines: list[str]) -> str | None:
     text = "\n".join(numeric)
     marks = [mark for mark in ";\t|," if mark in text]
     if marks == [","]:  # which may be decimal commas, between spaces or in a lone column
-        column = re.fullmatch(r"(0,\d+\n+){3,}", text + "\n") and re.search(r",\d\d", text)
+        column = re.fullmatch(r"(0,\d+\n+){3,}", text + "\n") is not None
+        column = column and abs(sum(_value(line) or 0 for line in numeric) - 1) < 0.02
         return None if column or re.search(r"\d%? +[-\d]", text) else ","
     return marks[0] if marks else None
 
@@ -65,9 +67,17 @@ def _rows(text: str) -> Rows:
     return [(n, row) for n, row in rows if any(row)]
 
 
-def _separates_thousands(mark: str, cells: list[str]) -> bool:
-    """1,600 beside 400 is a count. Alone, or beside small numbers, 1,125 is a decimal."""
-    marked = [cell for cell in cells if mark in cell]
+def _separates_thousands(mark: str, rows: Rows) -> bool:
+    """1,600 amid 400s is a count. Alone, amid small numbers or round a peak of 255, it is 1.6."""
+    placed = [
+        (cell, math.hypot(i - (len(rows) - 1) / 2, j - (len(row) - 1) / 2))
+        for i, (_, row) in enumerate(rows)
+        for j, cell in enumerate(row)
+        if re.fullmatch(r"-?\d[\d., '\u2019]*", cell)
+    ]
+    cells = [cell for cell, _ in placed]
+    if not (marked := [cell for cell in cells if mark in cell]):
+        return False
     if not all(re.fullmatch(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", c) for c in marked):
         return False
     point = {",": ".", ".": ","}.get(mark)
@@ -76,13 +86,17 @@ def _separates_thousands(mark: str, cells: list[str]) -> bool:
     whole = [cell for cell in cells if re.fullmatch(r"[1-9]\d*", cell)]
     large = any(len(cell) == 3 for cell in whole)
     padded = bool(whole) and any(cell.endswith("0") for cell in marked)
-    return (large or padded) if mark == "," else (large and padded)
+    if not ((large or padded) if mark == "," else (large and padded)):
+        return False
+    inner, outer = ([far for c, far in placed if c in kind] for kind in ({*marked}, {*whole}))
+    return bool(np.mean(inner) < np.mean(outer))
 
 
 def _ungrouped(rows: Rows) -> Rows:
-    cells = [cell for _, row in rows for cell in row if re.fullmatch(r"-?\d[\d., '\u2019]*", cell)]
     for mark in ",. '\u2019":
-        if any(mark in cell for cell in cells) and _separates_thousands(mark, cells):
+        if any(mark in cell for _, row in rows for cell in row) and _separates_thousands(
+            mark, rows
+        ):
             return [(n, [cell.replace(mark, "") for cell in row]) for n, row in rows]
     return rows
 
@@ -104,7 +118,8 @@ def _has_column_numbers(rows: Rows) -> bool:
     if corner or numbers[0][0] == "-" or heaviest < 1:
         return True
     width, continued = len(numbers), body[0][0] == str(int(numbers[-1]) + 1)
-    return not continued and len(rows) != width and (width >= 5 or len(body) == width > 2)
+    likely = len(body) == width > 2 or (width >= 5 and numbers[0] == "0")
+    return likely and not continued and len(rows) != width
 
 
 def _without_labels(rows: Rows) -> Rows:
@@ -116,7 +131,7 @@ def _without_labels(rows: Rows) -> Rows:
     if header is None or not rows:
         return rows
     width = len([cell for cell in rows[0][1] if cell])
-    numbered = _counts([row[0] for _, row in rows]) and width != len(rows)
+    numbered = _counts([row[0] for _, row in rows]) and width != len(rows) > 2
     numbered &= len(header) == width - 1 or len(rows) == width - 1 or len(rows) >= 5
     return [(n, row[1:]) for n, row in rows] if header[0] == "" or numbered else rows
 

@@ -1,5 +1,6 @@
 """TIFF, with ImageJ and OME stacks, through tifffile."""
 
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -31,13 +32,19 @@ def _parts(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
 
 def _check_whole(tiff: tifffile.TiffFile, first: tifffile.TiffPageSeries) -> None:
     """tifffile reads what it can find of a stack, and only logs the rest as missing."""
-    if tiff.is_ome and any(page is None for page in first):
+    several = len({*re.findall(r'FileName="([^"]*)"', tiff.ome_metadata or "")}) > 1
+    if several and any(page is None for page in first):
         raise IcrestoreError("some of its planes are missing: put all the set's files beside it")
-    file = tiff.filehandle
-    file.seek(tiff.pages.next_page_offset or 0)
-    onward = file.read(tiff.tiff.offsetsize)
-    alone = first.size == first.keyframe.size and file.size > 2 * first.nbytes + 2**16
-    if any(onward) or (alone and (tiff.imagej_metadata or {}).get("images", 1) > 1):
+    if tiff.is_scanimage:  # its pages are reckoned, not followed
+        return
+    file, page = tiff.filehandle, first.keyframe
+    file.seek(link := tiff.pages.next_page_offset or 0)
+    onward = int.from_bytes(
+        file.read(tiff.tiff.offsetsize), "big" if tiff.byteorder == ">" else "little"
+    )
+    stack = (tiff.imagej_metadata or {}).get("images", 1) > 1 and first.size == page.size
+    unread = file.size - page.dataoffsets[0] - sum(page.databytecounts) >= page.nbytes
+    if onward > link or (stack and unread and page.offset < page.dataoffsets[0]):
         raise ValueError("cut short")
 
 
@@ -75,7 +82,7 @@ def _colours(
     if kind not in _READABLE:
         raise IcrestoreError(f"{kind} colour is not supported: save it as RGB or grey")
     stored: dict[str, Any] = {}
-    if tiff.is_imagej and kind.startswith("MINIS") and "S" not in axes and bits >= 8:
+    if tiff.is_imagej and kind.startswith("MINIS") and "S" not in axes and bits > 8:
         shown = {"photometric": kind.lower(), "colormap": page.colormap}  # how ImageJ displays it
         return pixels, axes, {"display": shown}
     if kind == "PALETTE" and page.colormap is not None:
@@ -127,7 +134,10 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
         if orientation > 4 and native["resolution"]:
             native["resolution"] = (sized.resolution[::-1], sized.resolutionunit)
         exif = tiff_exif.extract(stream, page, native["description"])
-    return upright(Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native), orientation)
+    inverted = stored.get("display", {}).get("photometric") == "miniswhite"
+    notes = ("ImageJ shows it inverted, but its counts are used as they are stored",) * inverted
+    picture = Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native, notes=notes)
+    return upright(picture, orientation)
 
 
 def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
@@ -141,7 +151,7 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
         options["extrasamples"] = ["unassalpha"]
     stored = native.get("stored", {})
     if "display" in stored:
-        return pixels, stored["display"] if pixels.dtype == native["dtype"] else options
+        return pixels, stored["display"]
     options |= stored
     if pixels.dtype != native.get("dtype", pixels.dtype):
         options.pop("bitspersample", None)

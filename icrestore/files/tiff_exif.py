@@ -36,7 +36,7 @@ def extract(
         text = page.tags.valueof(code)
         if isinstance(text, str) and not text.startswith("tifffile"):
             block[code] = text.encode()
-    if caption:
+    if caption and len(caption) < 30000:  # a JPEG's whole block must fit in 64 kB
         block[_DESCRIPTION] = caption
     if any(code in page.tags for code in _DIRECTORIES):
         stream.seek(0)

@@ -68,7 +68,8 @@ def _hot(plane: np.ndarray, how: Degradation, sharpest: np.ndarray) -> tuple[np.
     around = _surroundings(windows)
     allowed = ground + SHARPER * sharpest * np.maximum(around - ground, margin(ground) / DEVIATIONS)
     hot = (windows[:, 4] > allowed + margin(around[0])).any(0) & np.isfinite(windows[:, 4])
-    hot &= _is_peak(windows, ground)
+    # A star that is only sharper than the kernel says still lifts its neighbours.
+    hot &= _is_peak(windows, ground) & (20 * (around[0] - windows.min(-1)) < windows[:, 4] - ground)
     hot &= hot.sum() <= max(MOST * plane.size, 1)
     return rows[hot], columns[hot], around[0, hot]
 

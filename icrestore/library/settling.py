@@ -84,7 +84,8 @@ def _lacks_offset(given: Given, planes: np.ndarray) -> bool:
     if model is None or model.uniform or given.offset is not None:
         return False
     lowest = -5 * float(model.variance(torch.tensor(0.0)).sqrt()) * full_scale(planes.dtype)
-    return bool((planes[..., ::step, ::step] < lowest).mean() > 0.02)
+    sample = planes[..., ::step, ::step]
+    return bool(((sample < lowest) & np.isfinite(sample)).mean() > 0.02)
 
 
 def _with_floor(how: Degradation, sample: np.ndarray, share: float) -> Degradation:
