@@ -107,3 +107,10 @@ def test_estimated_noise_allows_for_an_inexact_kernel(photo):
     )
     assert allowed.scores.psnr > bare.scores.psnr + 1
     assert estimated(y).noise.sigma_g < 0.5 < allowed.noise.sigma_g
+
+
+@pytest.mark.parametrize("corner", [(60, 80), (150, 20), (20, 150)])
+def test_a_small_soft_picture_is_sharpened(photo, corner):
+    window = np.s_[corner[0] : corner[0] + 96, corner[1] : corner[1] + 96]
+    y = corrupt(photo, kernel="gaussian:1.5", noise=Gaussian(3))[window]
+    assert (restore(y).image - photo[window]).std() < 0.8 * (y - photo[window]).std()

@@ -18,6 +18,7 @@ from icrestore.estimate import evidence, sparse
 
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
+USUAL_WIDTHS = (1.0, 1.3, 1.6, 2.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,17 @@ def width(kernel: Tensor) -> float:
     )
 
 
+def _first_guess(clean: Tensor) -> Tensor:
+    """With few edges to go by, a kernel swells into a copy of the scene's own shapes. So one that
+    is wide for the picture is sought again in a smaller window, and failing that is given up."""
+    side = min(clean.shape)
+    for window, widest in ((side // 4, side / 22), (side // 8, side / 30)):
+        kernel = sparse.coarse_to_fine(clean, min(sparse.SIDE, window | 1))
+        if width(kernel) < widest:
+            return kernel
+    return torch.nn.functional.pad(torch.ones(1, 1), (1,) * 4)
+
+
 def _refine(net: UnrolledNet, y: Tensor, clean: Tensor, kernel: Tensor, sigma: float) -> Tensor:
     """The sparse prior leaves a kernel too thick, and the restorer too thin, so they alternate."""
     device, noise = next(net.parameters()).device, Gaussian(max(5, 255 * sigma))
@@ -60,7 +72,7 @@ def _refine(net: UnrolledNet, y: Tensor, clean: Tensor, kernel: Tensor, sigma: f
 
 
 def _lens_blurs(kernel: Tensor) -> list[Tensor]:
-    """The Gaussians and disks of about this kernel's size that it resembles."""
+    """A few narrow Gaussians, and those and disks of about this kernel's size that it resembles."""
     size, k = width(kernel), kernel.numpy()
     ratios = (0.8, 0.87, 0.94, 1, 1.07, 1.15)
     shaped = [shapes.gaussian(size * r) for r in ratios] + [
@@ -69,7 +81,7 @@ def _lens_blurs(kernel: Tensor) -> list[Tensor]:
     alike = (
         s for s in shaped if fftconvolve(k, s).max() > 0.85 * np.linalg.norm(k) * np.linalg.norm(s)
     )
-    return [torch.from_numpy(s).float() for s in alike]
+    return [torch.from_numpy(s).float() for s in (*alike, *map(shapes.gaussian, USUAL_WIDTHS))]
 
 
 def _trimmed(kernel: Tensor) -> np.ndarray:
@@ -98,11 +110,13 @@ def examine(
     def judged(kernel: Tensor) -> Finding:
         return Finding(kernel, evidence.log_odds(y, variance, spectrum, kernel))
 
-    first = sparse.coarse_to_fine(clean, min(sparse.SIDE, min(y.shape) // 4 | 1))
+    first = _first_guess(clean)
     if width(first) < NARROWEST:
         return Finding(first, torch.zeros(0))
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
-    return max([free, *map(judged, _lens_blurs(first))], key=lambda found: float(found.odds.sum()))
+    lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
+    freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
+    return free if free.odds.sum() - freedom > lens.odds.sum() else lens
 
 
 def estimate(
