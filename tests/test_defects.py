@@ -52,11 +52,17 @@ def test_no_star_is_taken_for_a_hot_pixel(name, scale, seed):
     assert np.array_equal(defects.mend(y[None, None], 1, how)[0][0, 0][inner], y[inner])
 
 
-@pytest.mark.parametrize("marker", [-3.4e38, 9.97e36])
+@pytest.mark.parametrize("marker", [-3.4e38, 9.97e36, -9999, -32768])
 def test_a_no_data_marker_is_missing(small, marker):
     marked, holed = corrupt(small, **HOW), corrupt(small, **HOW)
     marked[5, 5], holed[5, 5] = marker, np.nan
     assert np.array_equal(restore(marked).image, restore(holed).image)
+
+
+@pytest.mark.parametrize("values", [[-9999, -9000, 3], [-9999, -9999], [-20000, -9999, 3]])
+def test_a_marker_s_value_among_others_like_it_is_data(values):
+    planes = np.array(values, "f4")[None, None, None]
+    assert np.array_equal(defects.without_markers(planes), planes)
 
 
 @pytest.mark.parametrize("scale", [1, 2])

@@ -8,6 +8,7 @@ from icrestore.layout import full_scale, quantise
 from icrestore.library.measurement import Degradation
 
 NO_DATA = 1e36  # GIS and netCDF programs mark gaps in floats with values past this
+MARKERS = (-999, -9999, -32767, -32768, -99999)  # or with one of these, far below the data
 SHARPER, DEVIATIONS = 3, 15  # how far a hot pixel is past the sharpest star, and past the noise
 MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
 
@@ -15,7 +16,13 @@ MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
 def without_markers(planes: np.ndarray) -> np.ndarray:
     if planes.dtype.kind != "f" or planes.itemsize < 4:
         return planes
-    marked = np.isfinite(planes) & (np.abs(planes) > NO_DATA)
+    finite = np.isfinite(planes)
+    marked = finite & (np.abs(planes) > NO_DATA)
+    finite ^= marked
+    if (lowest := planes.min(where=finite, initial=0)) in MARKERS:
+        pile = planes == lowest
+        if lowest / 2 < planes.min(where=finite & ~pile, initial=np.inf) < np.inf:
+            marked |= pile
     return np.where(marked, np.nan, planes) if marked.any() else planes
 
 
