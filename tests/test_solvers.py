@@ -244,7 +244,7 @@ def test_solvers_never_wait_for_the_device():
 def test_bfloat16_gives_the_same_picture(small, monkeypatch, noise):
     y, scores = icrestore.corrupt(small, kernel="shake1", noise=noise), []
     for available in (False, True):
-        monkeypatch.setattr("icrestore.engine.solve._has_bfloat16", lambda a=available: a)
+        monkeypatch.setattr("icrestore.engine.solve.has_bfloat16", lambda a=available: a)
         scores.append(
             icrestore.restore(y, kernel="shake1", noise=noise, reference=small).scores.psnr
         )

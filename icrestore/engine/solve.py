@@ -72,7 +72,7 @@ def _unrated(observe: Observer) -> loop.Watcher:
 
 
 @functools.cache
-def _has_bfloat16() -> bool:
+def has_bfloat16() -> bool:
     found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
     return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
 
@@ -85,7 +85,7 @@ def fast(
     observe: Observer = lambda *_: None,
 ) -> Tensor:
     problem = dataclasses.replace(problem, spread=problem.spread * strength)
-    half = problem.y.is_cpu and problem.deviation >= BFLOAT16_FROM and _has_bfloat16()
+    half = problem.y.is_cpu and problem.deviation >= BFLOAT16_FROM and has_bfloat16()
     start = problem.operator.start(problem.y)
     return loop.run(net(problem, stages, half), start, loop.Stop(stages), _unrated(observe))
 

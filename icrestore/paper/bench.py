@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest import mock
 
 import deepinv
 import numpy as np
@@ -17,6 +19,7 @@ import torch.nn.functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
 import icrestore
+from icrestore.engine import solve
 from icrestore.errors import need
 from icrestore.files import formats, kernels
 from icrestore.files.picture import Picture
@@ -42,6 +45,11 @@ def _ours(y: np.ndarray, method: str = "fast") -> np.ndarray:
     return icrestore.restore(
         y, kernel=KERNEL, noise=NOISE, boundary="circular", method=method, device="cpu"
     ).image
+
+
+def _in_float32(y: np.ndarray) -> np.ndarray:
+    with mock.patch.object(solve, "BFLOAT16_FROM", math.inf):
+        return _ours(y)
 
 
 def _wiener(y: np.ndarray, balance: float) -> np.ndarray:
@@ -74,12 +82,12 @@ def _tuned(
     return best, lambda measured: restorer(measured, best)
 
 
-def _convolution_peak() -> float:
+def _convolution_peak(dtype: torch.dtype = torch.float32) -> float:
     """The best rate, in operations a second, over a few large 3x3 convolutions."""
     rates = []
     for width, side in itertools.product((64, 128, 256), (64, 128)):
         shapes = (1, width, side, side), (width, width, 3, 3)
-        x, w = (torch.randn(s).contiguous(memory_format=torch.channels_last) for s in shapes)
+        x, w = (torch.randn(s).to(dtype, memory_format=torch.channels_last) for s in shapes)
         rates.append(
             18 * (width * side) ** 2 / _seconds(functools.partial(F.conv2d, x, w, padding=1), 9)
         )
@@ -109,10 +117,12 @@ def bench() -> Iterator[str]:
     photo, other = whole[:321, :481], whole[-160:, 150:342]
     y = icrestore.corrupt(photo, kernel=KERNEL, noise=NOISE)
     yield f"481x321 colour, {KERNEL}, {NOISE}, {torch.get_num_threads()} threads"
-    restorers: dict[str, Restorer] = {
-        "fast": _ours,
-        "dys-gs-tv": functools.partial(_ours, method="dys-gs-tv"),
-    }
+    restorers: dict[str, Restorer] = {"fast": _ours}
+    precisions = {"fast": torch.float32}
+    if solve.has_bfloat16():
+        restorers["fast in float32"] = _in_float32
+        precisions = {"fast": torch.bfloat16, "fast in float32": torch.float32}
+    restorers["dys-gs-tv"] = functools.partial(_ours, method="dys-gs-tv")
     for name, restorer, grid in (
         ("scikit-image Wiener, balance", _wiener, [0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64]),
         ("scikit-image Richardson-Lucy, iterations", _lucy, [2, 3, 4, 6, 8, 12, 20]),
@@ -123,20 +133,22 @@ def bench() -> Iterator[str]:
     times = {}
     for name, run in restorers.items():
         psnr = icrestore.evaluate(run(y), photo).psnr
-        times[name] = _seconds(functools.partial(run, y), 7 if name == "fast" else 1)
-        yield f"{name}: {psnr:.2f} dB in {times[name]:.2f} s"
+        times[name] = _seconds(functools.partial(run, y), 7 if name in precisions else 1)
+        yield f"{name}: {psnr:.3f} dB in {times[name]:.2f} s"
 
     x = _tensor(y)[..., :320, :480]  # at 321x481 deepinv would split it into four larger pieces
     for ours, name, net, calls in (
-        ("fast", "DRUNet", deepinv.models.DRUNet(pretrained=None), 8),
-        ("dys-gs-tv", "GSDRUNet", deepinv.models.GSDRUNet(pretrained=None), 400),
+        (precisions, "DRUNet", deepinv.models.DRUNet(pretrained=None), 8),
+        (["dys-gs-tv"], "GSDRUNet", deepinv.models.GSDRUNet(pretrained=None), 400),
     ):
         each = _seconds(functools.partial(net.eval().requires_grad_(False), x.clone(), 0.05), 3)
-        ratio = calls * each / times[ours]
-        yield f"{ours} is {ratio:.0f} times as fast as {calls} calls of {name} at {each:.2f} s each"
+        for one in ours:
+            ratio = calls * each / times[one]
+            yield f"{one}: {ratio:.0f} times as fast as {calls} calls of {name} at {each:.2f} s"
 
     with FlopCounterMode(display=False) as counter:
         _ours(y)
-    rate, peak = counter.get_total_flops() / times["fast"], _convolution_peak()
-    yield f"fast: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the peak of {peak / 1e9:.0f}"
+    for name, dtype in precisions.items():
+        rate, peak = counter.get_total_flops() / times[name] / 1e9, _convolution_peak(dtype) / 1e9
+        yield f"{name}: {rate:.0f} GFLOP/s, {rate / peak:.0%} of the {dtype} peak of {peak:.0f}"
     yield from _start_up()
