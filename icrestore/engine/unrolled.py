@@ -66,8 +66,9 @@ class UnrolledNet(nn.Module):
         high = torch.minimum(high, 12 * low)
         memory: list[Tensor] = []
         for stage in range(stages):
-            place = stage / max(stages - 1, 1)
-            when = [place, stage == 0, stage == stages - 1, math.log(min(stages, 8) / STAGES)]
+            # Training rarely runs one stage alone, which does best when set as the middle of three.
+            place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
+            when = [place, stage == 0, stage == stages - 1, math.log(length / STAGES)]
             hidden = self.describe(torch.cat([facts, *(facts[:, :1] * 0 + v for v in when)], 1))
             knobs = self.knobs(hidden)[..., None, None]
             sigma = high ** (1 - place) * low**place
