@@ -97,7 +97,7 @@ def borders() -> Iterator[str]:
 
 def clipping() -> Iterator[str]:
     how: dict[str, Any] = {"kernel": "levin1", "noise": PoissonGaussian(7.65, 20)}
-    for method, names in (("fast", data.SET3C), ("fast", data.CBSD10), ("pgd", data.SET3C)):
+    for method, names in (("fast", data.CBSD10), *((m, data.SET3C) for m in ("fast", *METHODS))):
         costs = []
         for x in (data.picture(name, 256) for name in names):
             inputs = (icrestore.corrupt(x, dtype=dtype, **how) for dtype in (np.float32, np.uint8))
