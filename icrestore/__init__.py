@@ -11,8 +11,10 @@ from icrestore.errors import IcrestoreError
 if TYPE_CHECKING:
     from icrestore.engine.noise import Gaussian, LaplaceGaussian, PoissonGaussian
     from icrestore.evaluation import Scores, evaluate
-    from icrestore.library.corruption import corrupt
-    from icrestore.library.restoration import Result, restore
+    from icrestore.pipeline.corruption import corrupt
+    from icrestore.pipeline.files import restore_file
+    from icrestore.pipeline.restoration import restore
+    from icrestore.pipeline.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,14 +27,11 @@ __all__ = [
     "corrupt",
     "evaluate",
     "restore",
+    "restore_file",
 ]
-_HOMES = {
-    "corrupt": "library.corruption",
-    "restore": "library.restoration",
-    "Result": "library.restoration",
-    "evaluate": "evaluation",
-    "Scores": "evaluation",
-}
+_HOMES = {"evaluate": "evaluation", "Scores": "evaluation", "Result": "pipeline.result"}
+_HOMES |= {"corrupt": "pipeline.corruption", "restore": "pipeline.restoration"}
+_HOMES |= {"restore_file": "pipeline.files"}
 
 
 def __getattr__(name: str) -> Any:

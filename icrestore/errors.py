@@ -1,6 +1,7 @@
 """The errors that a user can act on. Each message is one line: the cause, then the fix."""
 
 import importlib
+import re
 from typing import Any
 
 
@@ -27,3 +28,16 @@ def need(module: str, extra: str) -> Any:
     except ImportError as error:
         fix = f'run pip install ".[{extra}]" in the icrestore checkout'
         raise IcrestoreError(f"this needs {module.partition('.')[0]}: {fix}") from error
+
+
+def describe(error: Exception) -> str:
+    """The cause and the fix."""
+    if isinstance(error, IcrestoreError):
+        return str(error)
+    if isinstance(error, FileNotFoundError):
+        return "no such file or folder: check the name"
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}: check the paths, their permissions and the free space"
+    if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
+        return "out of memory: use fewer --jobs, --device cpu, or a smaller picture"
+    return f"unexpected {type(error).__name__} ({error}): please report this"

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from icrestore.engine.data_term import DataTerm
 from icrestore.engine.noise import Fidelity, Gaussian, Noise
+from icrestore.engine.operators.physics import PhysicsOperator
+from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.problem import Problem
-from icrestore.engine.tv import TotalVariation
-from icrestore.library import priors
-from icrestore.library.physics import PhysicsOperator
+from icrestore.networks import registry
 from icrestore.options import choose
 
 __all__ = ["DataFidelity", "Denoiser"]
@@ -72,7 +72,7 @@ class Denoiser(deepinv.models.Denoiser):
 
     def _each(self, x: Tensor, sigma: Tensor | float) -> list[tuple[Any, Tensor, float]]:
         levels = torch.as_tensor(sigma).flatten().expand(len(x)).tolist()
-        make = priors.DENOISERS["gs"] if self.name == "gs" else lambda _: TotalVariation(steps=40)
+        make = registry.DENOISERS["gs"] if self.name == "gs" else lambda _: TotalVariation(steps=40)
         return [(make(x.device), one, level) for one, level in zip(x.split(1), levels, strict=True)]
 
     def forward(self, x: Tensor, sigma: Tensor | float, **kwargs: Any) -> Tensor:
@@ -80,6 +80,4 @@ class Denoiser(deepinv.models.Denoiser):
 
     def potential(self, x: Tensor, sigma: Tensor | float, **kwargs: Any) -> Tensor:
         """g, where the denoiser is Id - grad g."""
-        return torch.cat(
-            [prior.potential(one, level) for prior, one, level in self._each(x, sigma)]
-        )
+        return torch.cat([prior.potential(one, s) for prior, one, s in self._each(x, sigma)])

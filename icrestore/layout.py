@@ -74,9 +74,8 @@ class Layout:
         moved = array.transpose(order)
         count = 1 if channel is None else array.shape[channel]
         colours = (3 if count >= 3 else 1) if "S" in axes else count
-        layout = cls(
-            order, moved.shape[:-2], colours, "S" in axes and count >= 3, image if tensor else None
-        )
+        rgb = "S" in axes and count >= 3
+        layout = cls(order, moved.shape[:-2], colours, rgb, image if tensor else None)
         return layout, moved.reshape(-1, count, *moved.shape[-2:])
 
     def undo(self, planes: np.ndarray) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Collection
+from typing import Any
 
 from icrestore.errors import SettingError
 
@@ -36,6 +37,11 @@ class Options:
     certificate: bool = False
     certified: bool = False
     weights: dict[str, float] = dataclasses.field(default_factory=dict)  # those given, of WEIGHTS
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> "Options":
+        weights = {key: arguments[key] for key in WEIGHTS if key in arguments}
+        return cls(**{k: v for k, v in arguments.items() if k not in weights}, weights=weights)
 
     def __post_init__(self) -> None:
         choose("preset", self.preset, (None, "paper"))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from icrestore.files.atomic import write_atomically
+from icrestore.io.atomic import write_atomically
 from icrestore.layout import Layout, full_scale
 
 History = Sequence[Mapping[str, float]]

@@ -11,9 +11,9 @@ from astropy.io import fits
 from PIL import Image
 
 import icrestore
-from icrestore import shapes
 from icrestore.cli.reference import reference
 from icrestore.paper.demo import demo
+from icrestore.psf import shapes
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "weights/README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -4,7 +4,7 @@ import torch
 
 import icrestore
 from icrestore import interop
-from icrestore.files import kernels
+from icrestore.psf import kernels
 
 NOISES = [icrestore.LaplaceGaussian(7.65, 7.65), icrestore.PoissonGaussian(7.65, 100)]
 

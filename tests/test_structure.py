@@ -10,12 +10,14 @@ from icrestore.engine.noise import NOISES, Gaussian
 PACKAGE = Path(icrestore.__file__).parent
 MAY_IMPORT = {
     "engine": set(),
-    "files": set(),
+    "io": set(),
     "estimate": {"engine"},
-    "library": {"engine", "estimate", "files"},
-    "cli": {"files", "library"},
-    "training": {"cli", "engine", "files", "library"},
-    "paper": {"cli", "engine", "files", "library"},
+    "psf": {"engine", "io"},
+    "networks": {"engine", "io"},
+    "pipeline": {"engine", "estimate", "io", "networks", "psf"},
+    "cli": {"io", "pipeline"},
+    "training": {"cli", "engine", "io", "networks", "psf"},
+    "paper": {"cli", "engine", "io", "networks", "psf"},
 }
 
 
@@ -24,12 +26,17 @@ def test_imports_point_one_way(layer):
     source = "".join(path.read_text("utf-8") for path in (PACKAGE / layer).rglob("*.py"))
     imported = set(re.findall(r"(?:from|import) icrestore\.(\w+)", source))
     assert imported & MAY_IMPORT.keys() <= MAY_IMPORT[layer] | {layer}
-    assert layer != "files" or "import torch" not in source
+    assert layer != "io" or "import torch" not in source
+
+
+def test_no_solver_asks_for_an_operators_type():
+    source = "".join(path.read_text("utf-8") for path in (PACKAGE / "engine").rglob("*.py"))
+    assert not re.search(r"isinstance\(.*(Operator|Convolution|Downsampling|Composition)", source)
 
 
 def test_the_public_names():
     expected = "Gaussian IcrestoreError LaplaceGaussian PoissonGaussian Result Scores "
-    expected += "corrupt evaluate restore"
+    expected += "corrupt evaluate restore restore_file"
     assert [getattr(icrestore, name).__name__ for name in icrestore.__all__] == expected.split()
 
 

@@ -13,7 +13,7 @@ from icrestore.cli import console
 from icrestore.cli.corrupt import corrupt
 from icrestore.cli.evaluate import evaluate
 from icrestore.cli.restore import restore
-from icrestore.errors import SettingError
+from icrestore.errors import SettingError, describe
 
 app = typer.Typer(
     name="icrestore",
@@ -60,7 +60,7 @@ def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore
         return 2
     except Exception as error:
         file = getattr(error, "filename", None)
-        console.say(f"error: {f'{file}: ' if file else ''}{console.describe(error)}")
+        console.say(f"error: {f'{file}: ' if file else ''}{describe(error)}")
         return 2 if isinstance(error, SettingError) else 1
 
 

@@ -1,111 +1,103 @@
 """Runs `restore` over its pictures and reports on each."""
 
-import csv
 import dataclasses
 import functools
 import os
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from icrestore import workers
-from icrestore.cli import console
-from icrestore.cli.job import Outcome, Request, restore_file
-from icrestore.cli.plan import Task
-from icrestore.errors import IcrestoreError
-from icrestore.files.folders import References
-from icrestore.files.table import as_text, write_csv
-from icrestore.library.history import Row
+from icrestore.cli import console, flags
+from icrestore.errors import IcrestoreError, SettingError, describe
+from icrestore.io import log as logs
+from icrestore.io.tasks import PIPE, Task
+from icrestore.options import flag
+from icrestore.pipeline.files import restore_task
+from icrestore.pipeline.history import Progress, Row
+from icrestore.pipeline.request import Request
+from icrestore.pipeline.result import Result
+
+_SOURCES = {"flag": "from flags", "record": "from the record", "estimate": "estimated"}
 
 
-def _with_references(
-    tasks: list[Task], references: References | None
-) -> Iterator[tuple[Task, Path | None]]:
-    for task in tasks:
-        try:
-            yield task, references.find(task.relative, Path(task.input)) if references else None
-        except IcrestoreError as error:
-            yield dataclasses.replace(task, problem=str(error)), None
+def _attempt(task: Task, request: Request, progress: Progress | None) -> Result | Exception | None:
+    """What a worker runs. A failure is returned, so that the other pictures go on."""
+    try:
+        result = restore_task(task, request, progress)
+    except Exception as error:
+        return IcrestoreError(describe(error))
+    return result and dataclasses.replace(result, image=None)
 
 
-def _announce(task: Task, outcome: Outcome) -> None:
-    fields = outcome.fields or {}
-    if fields.get("skipped"):
+def _word(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ",".join(map(_word, value))
+    return f"{value:.10g}" if isinstance(value, float) else shlex.quote(str(value))
+
+
+def _settings(result: Result) -> Iterator[str]:
+    """Where each setting came from, as the flags that would repeat it."""
+    report = result.report
+    for source, label in _SOURCES.items():
+        if keys := [key for key, where in report["sources"].items() if where == source]:
+            yield f"{label}: " + " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
+    if "kernel" in result.estimated and result.kernel_name == "none":
+        yield "the evidence for blur is weak, so it was only denoised; --kernel overrides this"
+    elif "kernel" in result.estimated:
+        yield "found a blur of {1}x{0} pixels; --save-kernel keeps it".format(*result.kernel.shape)
+
+
+def _announce(task: Task, result: Result) -> None:
+    if result.report.get("skipped"):
         console.say(f"{task.input}: already restored as {task.output}")
         return
-    summary = "{method}, {iterations} iterations, {seconds:.1f} s".format(**fields)
-    if "psnr" in fields:
-        summary += ", PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(**fields)
-    console.say(f"{task.input} -> {task.output} ({summary})")
-    for note in outcome.notes:
-        console.say(f"  {note}")
+    summary = "{method}, {iterations} iterations, {seconds:.1f} s".format(**result.report)
+    if result.scores:
+        summary += ", PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(**result.report)
+    notes = [*result.notes, *_settings(result), *filter(None, [result.certificate])]
+    console.announce(f"{task.input} -> {task.output} ({summary})", notes)
 
 
-def _earlier_rows(path: Path) -> dict[str, list[Row]]:
-    """What an earlier run logged, by each picture's full path. A lone picture's is under ""."""
-    found: dict[str, list[Row]] = {}
-    try:
-        with path.open(encoding="utf-8", errors="surrogateescape", newline="") as stream:
-            for row in csv.DictReader(stream):
-                name = row.pop("input", "")
-                name = name[1:] if as_text(name[1:]) == name else name
-                values = {key: float(value) for key, value in row.items() if value}
-                values["iteration"] = int(row["iteration"])
-                found.setdefault(name and os.path.abspath(name), []).append(values)
-    except (OSError, ValueError, KeyError, TypeError, csv.Error):
-        return {}
-    return found
-
-
-def _write_log(path: Path, rows: list[tuple[str, Row]], named: bool) -> None:
-    columns = list(
-        dict.fromkeys(["iteration", "residual", *(key for _, row in rows for key in row)])
-    )
-    lines = ([*(row.get(key) for key in columns), *[name] * named] for name, row in rows)
-    write_csv(path, [[*columns, *["input"] * named], *lines])
-
-
-def run(
-    tasks: list[Task],
-    request: Request,
-    references: References | None,
-    *,
-    log: Path | None,
-    jobs: int,
-    scheduler: str | None,
-    as_json: bool,
-    quiet: bool,
-) -> bool:
+def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path | None) -> bool:
     """Whether every picture was finished."""
-    done, success, earlier = 0, True, _earlier_rows(log) if log and request.resume else {}
+    if run.as_json and tasks[0].output == PIPE:
+        raise SettingError("--json and the picture cannot share standard output: give -o FILE")
+    if run.jobs < 1:
+        raise SettingError(f"--jobs is {run.jobs}: give 1 or more")
+    piped = PIPE in (tasks[0].input, tasks[0].output)
+    jobs, scheduler = (1, None) if piped else (min(run.jobs, len(tasks)), run.scheduler)
+    if scheduler is None:
+        request.priors()  # so that a device that is not here fails once
+    done, success, earlier = 0, True, logs.read(log) if log and request.resume else {}
     logged = {task.input: earlier.get(os.path.abspath(task.input), []) for task in tasks}
-    with console.progress(len(tasks), quiet) as update:
+    with console.progress(len(tasks), run.quiet) as update:
 
         def show(share: float, row: Row) -> None:
             psnr = f", PSNR {row['psnr']:.2f} dB" if "psnr" in row else ""
             update(done + share, f"{tasks[done].relative}: residual {row['residual']:.1e}{psnr}")
 
-        here = jobs == 1 and scheduler is None and console.has_bars(quiet)
-        function = functools.partial(restore_file, request=request, progress=show if here else None)
+        here = jobs == 1 and scheduler is None and console.has_bars(run.quiet)
+        function = functools.partial(_attempt, request=request, progress=show if here else None)
         try:
-            for (task, _), outcome in workers.run(
-                function, _with_references(tasks, references), jobs, scheduler
-            ):
+            for task, result in workers.run(function, tasks, jobs, scheduler):
                 done += 1
                 update(done, f"{done} of {len(tasks)}")
-                if isinstance(outcome, IcrestoreError):
-                    console.fail(task.input, str(outcome), as_json)
+                if isinstance(result, Exception):
+                    console.fail(task.input, str(result), run.as_json)
                     success, logged[task.input] = False, []
-                elif outcome.fields is not None:
-                    if outcome.fields.get("skipped"):
+                elif result is not None:
+                    if result.report.get("skipped"):
                         logged[task.input] = logged[task.input] or earlier.pop("", [])
                     elif log:
-                        logged[task.input] = outcome.history
-                    if not quiet:
-                        _announce(task, outcome)
-                    if as_json:
-                        console.emit({"input": task.input, "output": task.output} | outcome.fields)
+                        logged[task.input] = result.history
+                    if not run.quiet:
+                        _announce(task, result)
+                    if run.as_json:
+                        console.emit(result.report)
         finally:
             rows = [(task.input, row) for task in tasks for row in logged[task.input]]
             if log and (rows or not log.exists()):
-                _write_log(log, rows, named=len(tasks) > 1)
+                logs.write(log, rows, named=len(tasks) > 1)
     return success

@@ -2,13 +2,12 @@
 
 import contextlib
 import json
-import math
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from icrestore.errors import IcrestoreError
+from icrestore.io.record import finite
 
 Update = Callable[[float, str], None]  # pictures done, which may be a fraction, and a caption
 
@@ -22,28 +21,13 @@ def say(text: str) -> None:
     print(plain(text), file=sys.stderr, flush=True)
 
 
-def describe(error: Exception) -> str:
-    """The cause and the fix."""
-    if isinstance(error, IcrestoreError):
-        return str(error)
-    if isinstance(error, FileNotFoundError):
-        return "no such file or folder: check the name"
-    if isinstance(error, OSError):
-        return f"{error.strerror or error}: check the paths, their permissions and the free space"
-    if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
-        return "out of memory: use fewer --jobs, --device cpu, or a smaller picture"
-    return f"unexpected {type(error).__name__} ({error}): please report this"
-
-
-def strict(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity, so the PSNR of a perfect match becomes null."""
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()
-    }
+def announce(headline: str, notes: Iterable[object]) -> None:
+    for line in (headline, *(f"  {note}" for note in notes)):
+        say(line)
 
 
 def emit(fields: Mapping[str, Any]) -> None:
-    print(json.dumps(strict(fields), allow_nan=False), flush=True)
+    print(json.dumps(finite(fields), allow_nan=False), flush=True)
 
 
 def fail(name: str, cause: str, as_json: bool) -> None:

@@ -7,19 +7,11 @@ from typing import Annotated
 import typer
 
 from icrestore import evaluation
-from icrestore.cli import console, shared
-from icrestore.cli.plan import Task
-from icrestore.errors import IcrestoreError, SettingError
-from icrestore.files import folders, formats
-from icrestore.files.picture import Picture
-from icrestore.files.record import RESTORED
-
-
-def read_reference(path: Path) -> Picture:
-    try:
-        return formats.read(path)
-    except (IcrestoreError, OSError) as error:
-        raise IcrestoreError(f"its reference, {path}: {console.describe(error)}") from error
+from icrestore.cli import console, flags
+from icrestore.errors import SettingError, describe
+from icrestore.io import folders
+from icrestore.io.record import RESTORED
+from icrestore.io.tasks import Task
 
 
 def _tasks(restored: str) -> list[Task]:
@@ -42,7 +34,7 @@ def evaluate(
     reference: Annotated[
         Path, typer.Argument(metavar="REFERENCE", help="The clean picture, or a folder of them.")
     ],
-    as_json: shared.Json = False,
+    as_json: bool = flags.switch(*flags.JSON),
 ) -> None:
     """Print PSNR and SSIM against a clean reference.
 
@@ -57,25 +49,22 @@ def evaluate(
 
     references, tasks, found = folders.References(reference), _tasks(restored), []
     unused = {path for path in references.files if not folders.is_marked(path, RESTORED)}
-    for task in tasks:
+    for task in (task.with_reference(references) for task in tasks):
         try:
-            picture, path = task.read(), references.find(task.relative, Path(task.input))
-            unused.discard(path)
-            clean = read_reference(path)
-            scores = evaluation.evaluate(
-                picture.pixels, clean.pixels, axes=picture.axes, reference_axes=clean.axes
-            )
+            unused.discard(task.reference)
+            picture, clean = task.read(), task.read_reference()
+            assert task.reference and clean
+            axes = {"axes": picture.axes, "reference_axes": clean.axes}
+            scores = evaluation.evaluate(picture.pixels, clean.pixels, **axes)
         except Exception as error:  # one bad picture must not stop the rest
-            console.fail(task.input, console.describe(error), as_json)
+            console.fail(task.input, describe(error), as_json)
         else:
             found.append(scores)
-            show(task.input, path, scores)
+            show(task.input, task.reference, scores)
     if found and tasks[0].walked:
         if unused:
             console.say(f"the mean leaves out {len(unused)} reference(s) with no result")
-        psnr, ssim = (
-            statistics.fmean(s.psnr for s in found),
-            statistics.fmean(s.ssim for s in found),
-        )
+        psnr = statistics.fmean(s.psnr for s in found)
+        ssim = statistics.fmean(s.ssim for s in found)
         show("mean", reference, evaluation.Scores(psnr, ssim))
     raise typer.Exit(len(found) < len(tasks))

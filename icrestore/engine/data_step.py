@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
 
 from icrestore.engine.colour import from_opponent, to_opponent
-from icrestore.engine.operators import Blur, fourier_filter
+from icrestore.engine.operators import Operator, fourier_filter
+from icrestore.engine.operators.fourier import dft, grid, inverse_dft
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """One inner product for each picture in the batch."""
-    return (a * b).flatten(1).sum(1).view(-1, 1, 1, 1)
+    return (a * b).flatten(1).sum(1).view(-1, *[1] * (a.ndim - 1))
 
 
 def conjugate_gradients(
@@ -39,7 +39,7 @@ def conjugate_gradients(
 
 
 def data_step(
-    blur: Blur,
+    a: Operator,
     residual: Tensor,
     weight: Tensor,
     prior: Tensor,
@@ -53,28 +53,29 @@ def data_step(
     Uniform weights have a closed form, and need no `steps`. Other weights are a perturbation of
     that form, which conjugate gradients solve with one FFT pair a step, on the coarse grid.
     """
-    shape = residual.shape[-2:]
-    mean = weight[:, :1, :1, :1]
+    shape, each = grid(residual), tuple(range(1, residual.ndim))
+    mean = weight[:, *[slice(1)] * len(each)]
     if steps:
-        measured = (weight > 0).sum((1, 2, 3), keepdim=True).clamp_min(1)
-        mean = (weight.detach().sum((1, 2, 3), keepdim=True) / measured).clamp_min(1e-12)
-    signal, whiten = blur.aliased(prior * blur.power), None
+        measured = (weight > 0).sum(each, keepdim=True).clamp_min(1)
+        mean = (weight.detach().sum(each, keepdim=True) / measured).clamp_min(1e-12)
+    signal, whiten = a.push(prior), None
     if spectrum is not None:
         signal, whiten = signal / spectrum, spectrum.rsqrt()
         residual = from_opponent(fourier_filter(to_opponent(residual), whiten))
-    dual = rfft2(to_opponent(weight * residual))
+    dual = dft(to_opponent(weight * residual), shape)
     if steps:
         signal = signal + 1e-3 / mean
         root, excess = (signal / (mean * signal + 1)).sqrt()[..., None], weight - mean
         index = torch.arange(dual.shape[-1], device=dual.device)[:, None]
-        mirrored = 2.0 - ((index == 0) | (2 * index == shape[1])).to(root.dtype)
+        mirrored = 2.0 - ((index == 0) | (2 * index == shape[-1])).to(root.dtype)
 
         def apply(t: Tensor) -> Tensor:
-            change = from_opponent(irfft2(torch.view_as_complex(root * t), s=shape))
-            return torch.addcmul(t, root, torch.view_as_real(rfft2(to_opponent(excess * change))))
+            change = from_opponent(inverse_dft(torch.view_as_complex(root * t), shape))
+            weighted = dft(to_opponent(excess * change), shape)
+            return torch.addcmul(t, root, torch.view_as_real(weighted))
 
-        def inner(a: Tensor, b: Tensor) -> Tensor:
-            return ((a * b).sum((1, 2), keepdim=True) * mirrored).sum((3, 4), keepdim=True)
+        def inner(u: Tensor, v: Tensor) -> Tensor:
+            return ((u * v).sum(each[:-1], keepdim=True) * mirrored).sum((-2, -1), keepdim=True)
 
         solved = conjugate_gradients(apply, root * torch.view_as_real(dual), steps, inner)
         dual = torch.view_as_complex(solved * (root / signal[..., None]))
@@ -82,6 +83,4 @@ def data_step(
         dual = dual * (mean * signal + 1).reciprocal()
     if whiten is not None:
         dual = dual * whiten
-    if blur.scale > 1:
-        dual = rfft2(blur.spread(irfft2(dual, s=shape)))
-    return from_opponent(irfft2(dual * (prior * blur.transfer.conj()), s=blur.shape))
+    return from_opponent(inverse_dft(a.adjoint_dft(dual) * prior, a.shape))

@@ -6,16 +6,16 @@ from torch import Tensor
 from icrestore.engine.data_step import conjugate_gradients, data_step, dot
 from icrestore.engine.noise import Fidelity
 from icrestore.engine.noise.gaussian import Quadratic
-from icrestore.engine.operators import Blur, fourier_filter
+from icrestore.engine.operators import fourier_filter
 from icrestore.engine.problem import Problem
 
 
 class DataTerm:
-    """The only thing through which a solver sees the measurement."""
+    """f(x) = the sum of psi(A x, y) over measured pixels. Solvers see the data only through it."""
 
     def __init__(self, problem: Problem, fidelity: Fidelity) -> None:
         self.problem, self.fidelity, self.operator = problem, fidelity, problem.operator
-        self.weight = problem.masked(problem.y.new_ones(()) / problem.spread**2)
+        self.weight = problem.masked(problem.y.new_ones(()) / problem.noise_scale**2)
         self._last: Tensor | None = None
 
     def value(self, x: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class DataTerm:
         """
         a, problem = self.operator, self.problem
         plain = self.weight.ndim == 0 and problem.clipped is None
-        if plain and isinstance(self.fidelity, Quadratic) and isinstance(a, Blur):
+        if plain and isinstance(self.fidelity, Quadratic) and a.shift_invariant:
             weight = (self.weight * self.fidelity.lambda_g).expand_as(problem.y)
             return v + data_step(a, problem.y - a.forward(v), weight, v.new_full((1, 1), tau), 0)
         x = v if self._last is None else self._last

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from icrestore.engine.noise import Gaussian, Noise
-from icrestore.engine.operators import Blur, Operator
+from icrestore.engine.operators import Operator
+
+UNDER_BLACK, OVER_WHITE = 0.02, 0.5  # how far past its limit a clipped pixel is believed to lie
 
 
 def gaussian_tail(a: Tensor) -> Tensor:
@@ -19,25 +21,28 @@ def gaussian_tail(a: Tensor) -> Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """y = noise(A x). Open borders, missing and clipped pixels just change how a pixel counts."""
+    """y = noise(A x), shaped (batch, channel, *space), in working units of about 0 to 1.
+
+    Open borders, missing and clipped pixels just change how a pixel counts.
+    """
 
     y: Tensor
     operator: Operator
     noise: Noise
     brightness: float  # the whole picture's mean, so that all its tiles are treated alike
-    seen: Tensor | None = None  # 0 where nothing was measured; y holds a guess there
+    mask: Tensor | None = None  # 0 where nothing was measured; y holds a guess there
     clipped: Tensor | None = None  # +1 for "at least y", -1 for "at most y", else 0
-    spread: Tensor | float = 1.0  # each channel's multiple of the noise's standard deviation
-    spectrum: Tensor | None = None  # of correlated noise: see Grain
+    noise_scale: Tensor | float = 1.0  # each channel's multiple of the noise's deviation
+    noise_spectrum: Tensor | None = None  # of correlated noise: see NoiseCorrelation
 
     @property
-    def deviation(self) -> float:
+    def noise_level(self) -> float:
         """The noise's standard deviation at the mean brightness."""
         return float(self.noise.variance(torch.tensor(self.brightness)).sqrt())
 
     def as_gaussian(self) -> "Problem":
         """The same measurement, with its noise taken for Gaussian of the same strength."""
-        return dataclasses.replace(self, noise=Gaussian(255 * self.deviation))
+        return dataclasses.replace(self, noise=Gaussian(255 * self.noise_level))
 
     def unclipped(self, z: Tensor) -> Tensor:
         """y, with each clipped sample replaced by its expectation given the prediction z.
@@ -47,19 +52,13 @@ class Problem:
         """
         if self.clipped is None:
             return self.y
-        z = z.clamp(self.y - 0.02 - 9 * (self.clipped > 0), self.y + 0.5 + 9 * (self.clipped < 0))
-        signed = self.clipped * self.noise.variance(z.detach()).sqrt() * self.spread
+        below, above = UNDER_BLACK + 9 * (self.clipped > 0), OVER_WHITE + 9 * (self.clipped < 0)
+        z = z.clamp(self.y - below, self.y + above)
+        signed = self.clipped * self.noise.variance(z.detach()).sqrt() * self.noise_scale
         beyond = (self.y - z) / torch.where(self.clipped == 0, 1, signed)
         expected = z + signed * gaussian_tail(beyond)
         expected = expected.maximum(self.y.minimum(z) - self.noise.undershoot)
         return torch.where(self.clipped == 0, self.y, expected)
 
     def masked(self, values: Tensor) -> Tensor:
-        return values if self.seen is None else values * self.seen
-
-    def to(self, device: torch.device) -> "Problem":
-        moved = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
-        blur = self.operator
-        if isinstance(blur, Blur):
-            blur = Blur(blur.kernel.to(device), blur.shape, blur.scale)
-        return dataclasses.replace(self, operator=blur, **moved)  # type: ignore[arg-type]
+        return values if self.mask is None else values * self.mask

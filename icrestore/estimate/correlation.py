@@ -5,7 +5,7 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from icrestore.engine.colour import to_opponent
-from icrestore.engine.grain import FLOOR, Grain
+from icrestore.engine.noise.correlation import FLOOR, NoiseCorrelation
 from icrestore.estimate.blocks import BASIS, ORDER, SIDE, Blocks
 
 WHITE = 0.13  # weaker correlation is taken for none: fine texture can imitate it
@@ -70,7 +70,7 @@ def _fit(energy: np.ndarray, most: float) -> tuple[float, float, float]:
     return float(np.exp(found.x[0]) * size), float(found.x[1]), float(found.x[2])
 
 
-def measure(blocks: Blocks, rgb: bool) -> Grain | None:
+def measure(blocks: Blocks, rgb: bool) -> NoiseCorrelation | None:
     """None for white noise. In colour, chroma decides, since a scene has little detail there."""
     usable = blocks.clipped.max(1) <= max(0.05, np.quantile(blocks.clipped.max(1), 0.5))
     coefficients = blocks.coefficients[usable]
@@ -80,11 +80,11 @@ def measure(blocks: Blocks, rgb: bool) -> Grain | None:
         energy = coefficients**2
         level = np.median(energy[..., ORDER > 8].mean(2), 0)[:, None]
         _, across, down = _fit((energy / np.maximum(level, 1e-20)).mean(1), SMOOTHEST)
-        return Grain(across, down, across, down) if across or down else None
+        return NoiseCorrelation(across, down, across, down) if across or down else None
     energy = to_opponent(torch.from_numpy(coefficients)).numpy() ** 2
     luma, *lags = _fit(energy[:, 0], SMOOTHEST)
     chroma, *chroma_lags = _fit(energy[:, 1:].mean(1), 1)
     if not any(chroma_lags) and chroma > 0.02 * luma:
         return None
     ratio = float(np.clip((chroma / luma) ** 0.5, 0.1, 2))
-    return Grain(lags[0], lags[1], chroma_lags[0], chroma_lags[1], ratio)
+    return NoiseCorrelation(lags[0], lags[1], chroma_lags[0], chroma_lags[1], ratio)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from icrestore.engine.grain import Grain
 from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
+from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.errors import SettingError
 from icrestore.estimate import correlation, regions, tails, variance
 from icrestore.estimate.blocks import SIDE, Blocks, Sample
@@ -22,7 +22,7 @@ class Known:
     parameters: dict[str, float]
     offset: bool
     spread: tuple[float, ...] | None
-    grain: Grain | None
+    grain: NoiseCorrelation | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Estimate:
     noise: Noise
     offset: float = 0.0
     spread: tuple[float, ...] | None = None
-    grain: Grain | None = None
+    grain: NoiseCorrelation | None = None
 
 
 def _law(points: Points, known: Known, photons: bool) -> Law:

@@ -9,7 +9,7 @@ SAMPLE_SIDE, SAMPLE_CROPS = 192, 16
 BLUR_SIDE, CELL = 384, 8
 
 
-def spread(planes: np.ndarray) -> list[np.ndarray]:
+def crops(planes: np.ndarray) -> list[np.ndarray]:
     """(channel, row, column) crops of one size that together stand for the whole."""
     h, w = planes.shape[-2:]
     each = max(SAMPLE_CROPS // len(planes), 1)
@@ -49,14 +49,12 @@ def most_telling(
         for group in groups:
             edges = _edges(planes[index, group], ceiling)
             total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
-            score = (
-                total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
-            ).min(0)
+            sums = total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
+            score = sums.min(0)
             top, left = (int(i) * CELL for i in np.unravel_index(score.argmax(), score.shape))
             top, left = min(top, planes.shape[-2] - rows), min(left, planes.shape[-1] - columns)
-            best.append(
-                (score.max(), index, group, (slice(top, top + rows), slice(left, left + columns)))
-            )
+            window = slice(top, top + rows), slice(left, left + columns)
+            best.append((score.max(), index, group, window))
     return max(best, key=lambda entry: entry[0])[1:]
 
 
@@ -65,8 +63,7 @@ def centre(crops: np.ndarray, side: int) -> np.ndarray:
     h, w = crops.shape[-2:]
     if h * w < side**2 / 2:
         count = min(len(crops), round(side**2 / (h * w)))
-        return np.concatenate(
-            list(crops[(2 * np.arange(count) + 1) * len(crops) // (2 * count)]), -1
-        )
+        chosen = (2 * np.arange(count) + 1) * len(crops) // (2 * count)
+        return np.concatenate(list(crops[chosen]), -1)
     top, left = max(h - side, 0) // 2, max(w - side, 0) // 2
     return crops[len(crops) // 2, :, top : top + side, left : left + side]

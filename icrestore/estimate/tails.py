@@ -9,10 +9,8 @@ from icrestore.estimate.blocks import Sample
 def _excess(residual: np.ndarray, used: np.ndarray) -> float:
     """Excess kurtosis, less what neighbours share: texture clusters, and noise does not."""
     square = residual.astype(np.float64) ** 2
-    here, near = (
-        square[:, 1:-1, 1:-1],
-        square[:, 2:, 2:] + square[:, :-2, :-2] + square[:, 2:, :-2] + square[:, :-2, 2:],
-    )
+    here = square[:, 1:-1, 1:-1]
+    near = square[:, 2:, 2:] + square[:, :-2, :-2] + square[:, 2:, :-2] + square[:, :-2, 2:]
     used = used[:, 1:-1, 1:-1]
     return float(3 * ((here**2)[used].mean() / (3 * (here * near / 4)[used].mean() + 1e-40) - 1))
 
@@ -38,9 +36,8 @@ def laplace_share(
     for share in shares:
         unit = (1 - share) ** 0.5 * normal + share**0.5 * laplace
         clipped = (clean + deviation * unit).clip(sample.low, sample.high)
-        expected.append(
-            3 * share**2 + _excess((clipped - clean) / deviation, used) - _excess(unit, used)
-        )
+        shortening = _excess((clipped - clean) / deviation, used) - _excess(unit, used)
+        expected.append(3 * share**2 + shortening)
     if seen - expected[0] < max(2.5 * (30 / used.sum()) ** 0.5, 0.035):
         return 0.0
     found = float(np.interp(seen, np.maximum.accumulate(expected), shares))

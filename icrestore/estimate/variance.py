@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from scipy.special import ndtr
 
 from icrestore.engine.colour import to_opponent
-from icrestore.engine.grain import FLOOR, Grain
+from icrestore.engine.noise.correlation import FLOOR, NoiseCorrelation
 from icrestore.estimate.blocks import ORDER, SIDE, Blocks, Sample
 from icrestore.estimate.correlation import power
 
@@ -35,10 +35,8 @@ def _unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tup
     centre, spread = mean, variance**0.5
     for _ in range(40):
         a, b = np.clip((np.array([sample.low, sample.high]) - centre) / spread, -8, 8)
-        (under, over), (left, right) = (
-            ndtr([a, -b]),
-            np.exp(-np.square([a, b]) / 2) / (2 * np.pi) ** 0.5,
-        )
+        under, over = ndtr([a, -b])
+        left, right = np.exp(-np.square([a, b]) / 2) / (2 * np.pi) ** 0.5
         first = a * under + b * over + left - right
         second = a**2 * under + b**2 * over + 1 - under - over + a * left - b * right
         centre, spread = mean - spread * first, (variance / max(second - first**2, 0.1)) ** 0.5
@@ -47,7 +45,7 @@ def _unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tup
 
 
 def _energies(
-    blocks: Blocks, sample: Sample, grain: Grain | None
+    blocks: Blocks, sample: Sample, grain: NoiseCorrelation | None
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """For each block and channel, the noise variance that its coarse and its fine detail imply."""
     c = blocks.coefficients
@@ -70,7 +68,7 @@ def _energies(
     return rough.mean(2), quiet.mean(2), int(fine.sum())
 
 
-def measure(blocks: Blocks, sample: Sample, grain: Grain | None) -> Points:
+def measure(blocks: Blocks, sample: Sample, grain: NoiseCorrelation | None) -> Points:
     """In each band of brightness, the fine detail of the blocks with the least coarse detail."""
     rough, quiet, count = _energies(blocks, sample, grain)
     means = blocks.means
@@ -82,16 +80,14 @@ def measure(blocks: Blocks, sample: Sample, grain: Grain | None) -> Points:
         order = np.argsort(means[:, channel])
         order = order[blocks.clipped[order, channel] <= allowed]
         shares = np.linspace(0, 1, min(BINS, 1 + len(order) // 100) + 1)
-        cuts = np.unique(
-            np.append(shares, [0.97, 0.99] if len(order) > 4000 else []) * len(order)
-        ).astype(int)
+        brightest = [0.97, 0.99] if len(order) > 4000 else []
+        cuts = np.unique(np.append(shares, brightest) * len(order)).astype(int)
         for members in np.split(order, cuts[1:-1]):
             members = members[np.argsort(rough[members, channel])]
             # As many as can be taken while they still have no more coarse detail than noise has.
             plain = rough[members, channel].cumsum() <= 0.98 * quiet[members, channel].cumsum()
-            chosen = members[
-                : max(np.flatnonzero(plain).max(initial=0) + 1, len(members) // 20, 10)
-            ]
+            last = np.flatnonzero(plain).max(initial=0)
+            chosen = members[: max(last + 1, len(members) // 20, 10)]
             variance = max(float(quiet[chosen, channel].mean()), 1e-14)
             texture = max(float(rough[chosen, channel].mean()) / variance - 1, 0)
             error = (0.02**2 + 8 / count / len(chosen) + (0.12 * texture) ** 2) ** 0.5

@@ -19,10 +19,11 @@ import torch.nn.functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
 import icrestore
-from icrestore.engine import solve
+from icrestore.engine.solvers import solve
 from icrestore.errors import need
-from icrestore.files import formats, kernels
-from icrestore.files.picture import Picture
+from icrestore.io import formats
+from icrestore.io.picture import Picture
+from icrestore.psf import kernels
 
 KERNEL, NOISE = "shake2", icrestore.LaplaceGaussian(7.65, 7.65)
 Restorer = Callable[[np.ndarray], np.ndarray]
@@ -88,17 +89,15 @@ def _convolution_peak(dtype: torch.dtype = torch.float32) -> float:
     for width, side in itertools.product((64, 128, 256), (64, 128)):
         shapes = (1, width, side, side), (width, width, 3, 3)
         x, w = (torch.randn(s).to(dtype, memory_format=torch.channels_last) for s in shapes)
-        rates.append(
-            18 * (width * side) ** 2 / _seconds(functools.partial(F.conv2d, x, w, padding=1), 9)
-        )
+        seconds = _seconds(functools.partial(F.conv2d, x, w, padding=1), 9)
+        rates.append(18 * (width * side) ** 2 / seconds)
     return max(rates)
 
 
 def _start_up() -> Iterator[str]:
     def command(*arguments: str) -> float:
-        return _seconds(
-            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-        )
+        call = [sys.executable, *arguments]
+        return _seconds(lambda: subprocess.run(call, check=True, capture_output=True))
 
     with tempfile.TemporaryDirectory() as folder:
         small = str(Path(folder, "small.png"))

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from icrestore.errors import IcrestoreError
-from icrestore.files import formats, kernels, store
+from icrestore.io import formats, store
+from icrestore.psf import kernels
 
 _HERE = Path(__file__).parent
 _DATASETS = kernels.LEVIN_URL.removesuffix("kernels/Levin09.mat") + "datasets/"

@@ -17,9 +17,8 @@ def demo(path: Path) -> str:
     before, after = (icrestore.evaluate(image, photo).psnr for image in (blurry, result.image))
     figure = Figure((8.2, 3.8), layout="constrained")
     titles = f"blurred and noisy, {before:.1f} dB", f"restored, {after:.1f} dB"
-    plots.draw_pictures(
-        figure.subplots(1, 2), dict(zip(titles, (blurry, result.image), strict=True))
-    )
+    pictures = dict(zip(titles, (blurry, result.image), strict=True))
+    plots.draw_pictures(figure.subplots(1, 2), pictures)
     plots.save(figure, path)
     gain = f"{before:.2f} dB -> {after:.2f} dB, a gain of {after - before:.2f} dB"
     return f"PSNR {gain}, in {result.seconds:.1f} s. Before and after: {path}"

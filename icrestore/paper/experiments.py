@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from icrestore.engine.methods import METHODS
 from icrestore.engine.noise import LaplaceGaussian, Noise, PoissonGaussian
+from icrestore.engine.solvers.methods import METHODS
 from icrestore.options import FAST
 from icrestore.paper.data import CBSD10, KERNELS, SET3C, printed
 from icrestore.paper.runs import Run
@@ -23,11 +23,8 @@ LAPLACE = {f"{g}/{s}": LaplaceGaussian(g, s) for g in (2.55, 7.65) for s in (2.5
 POISSON = {
     f"{g}/{p}": PoissonGaussian(g, p) for g in (2.55, 7.65, 12.75) for p in (20, 40, 60, 100, 200)
 }
-USUAL, HEAVY, EXTREME = (
-    LAPLACE["7.65/7.65"],
-    LaplaceGaussian(25.5, 25.5),
-    LaplaceGaussian(7.65, 68.85),
-)
+USUAL, HEAVY = LAPLACE["7.65/7.65"], LaplaceGaussian(25.5, 25.5)
+EXTREME = LaplaceGaussian(7.65, 68.85)
 BUTTERFLY, LEAVES, TIKI = SET3C[0], SET3C[1], CBSD10[8]
 
 
@@ -102,9 +99,8 @@ class _Builder:
                 if preset or kind in ("psnr", "pictures"):
                     runs = case.runs(self.settings(method, preset=preset), shown)
                     column = f"{method}, {'as printed' if preset else 'tuned'}"
-                    cells.append(
-                        Cell(row, column, runs, _sample(runs) * (row == sampled), theirs[method])
-                    )
+                    subset = _sample(runs) * (row == sampled)
+                    cells.append(Cell(row, column, runs, subset, theirs[method]))
         return Table(name, title, cells, kind)
 
     def enlargements(
@@ -121,11 +117,8 @@ class _Builder:
             (reading, sampled),
             (("levin1", "as the text says"), None),
         ):
-            cases = {
-                f"x{s} {row}": Case(CBSD10, [kernel], n, s)
-                for s in (2, 3)
-                for row, n in noises.items()
-            }
+            rows = itertools.product((2, 3), noises.items())
+            cases = {f"x{s} {row}": Case(CBSD10, [kernel], n, s) for s, (row, n) in rows}
             title = f"{family} super-resolution: CBSD10 under {kernel}, {remark}"
             yield self.compare(f"{name}:{kernel}", title, cases, methods, chosen)
 
@@ -135,15 +128,8 @@ class _Builder:
             if table == name:
                 weights = {key: float(number) for key, number in (row.split(), column.split())}
                 runs = case.runs(self.settings("dys-gs-gs", preset="paper", **weights), False)
-                cells.append(
-                    Cell(
-                        row,
-                        column,
-                        runs,
-                        _sample(runs) * (tuple(weights.values()) in sampled),
-                        value,
-                    )
-                )
+                subset = _sample(runs) * (tuple(weights.values()) in sampled)
+                cells.append(Cell(row, column, runs, subset, value))
         return Table(name, title, cells)
 
     def grid(self) -> Table:
@@ -151,17 +137,11 @@ class _Builder:
         ratios, small = (0.6, 0.9, 1.2, 1.5, 1.8), (1.0, 2.0, 3.0)
         wide = (0.5, 1.0, 2.0, 3.0, 5.0, 10.0)
         tasks = {f"deblur {k}": Case(SET3C, KERNELS[:8], n) for k, n in LAPLACE.items()}
-        tasks |= {
-            f"x{s} {k}": Case(SET3C, ["gaussian:0.7"], n, s)
-            for k, n in LAPLACE.items()
-            for s in (2, 3)
-        }
+        for (k, n), s in itertools.product(LAPLACE.items(), (2, 3)):
+            tasks[f"x{s} {k}"] = Case(SET3C, ["gaussian:0.7"], n, s)
         tasks["deblur 25.5/25.5"] = Case(SET3C, KERNELS[:8], HEAVY)
-        tasks |= {
-            f"deblur pg {k}": Case(SET3C, KERNELS[:1], n)
-            for k, n in POISSON.items()
-            if n.sigma_g == 7.65
-        }
+        photons = {k: n for k, n in POISSON.items() if n.sigma_g == 7.65}
+        tasks |= {f"deblur pg {k}": Case(SET3C, KERNELS[:1], n) for k, n in photons.items()}
         cells = []
         for (task, case), method in itertools.product(
             tasks.items(), ("dys-gs-gs", "pgd", "gs-pnp")
@@ -178,23 +158,16 @@ class _Builder:
             for values in itertools.product(*axes.values()):
                 weights = dict(zip(axes, values, strict=True))
                 runs = case.runs(self.settings(method, preset="paper", **weights), False)
-                chosen = (
-                    (task, method) == ("deblur 7.65/7.65", "pgd")
-                    and values[:2] == (1, 2)
-                    and values[2] < 1.3
-                )
+                chosen = (task, method) == ("deblur 7.65/7.65", "pgd")
+                chosen = chosen and values[:2] == (1, 2) and values[2] < 1.3
                 column = ", ".join(f"{key} {value:g}" for key, value in weights.items())
                 cells.append(Cell(f"{method}, {task}", column, runs, _sample(runs) * chosen, None))
-        return Table(
-            "grid", "The grid search on set3c: the best setting of each search", cells, "grid"
-        )
+        title = "The grid search on set3c: the best setting of each search"
+        return Table("grid", title, cells, "grid")
 
     def fidelities(self) -> Table:
-        noises = {
-            "lg 2.55/7.65": LAPLACE["2.55/7.65"],
-            "lg 7.65/7.65": USUAL,
-            "pg 2.55/20": POISSON["2.55/20"],
-        }
+        noises: dict[str, Noise] = {f"lg {k}": LAPLACE[k] for k in ("2.55/7.65", "7.65/7.65")}
+        noises["pg 2.55/20"] = POISSON["2.55/20"]
         cells = []
         for (label, noise), method in itertools.product(
             noises.items(), (FAST, "pgd", "gs-pnp", "drs", "dpir")
@@ -202,20 +175,10 @@ class _Builder:
             for fidelity, strength in itertools.product(("mixed", "gaussian"), (0.85, 1.0, 1.2)):
                 settings = self.settings(method, fidelity=fidelity, strength=strength)
                 runs = Case(CBSD10, KERNELS[1:2], noise).runs(settings, False)
-                cells.append(
-                    Cell(
-                        f"{label}, {method}",
-                        f"{fidelity}, strength {strength:g}",
-                        runs,
-                        _sample(runs),
-                        None,
-                    )
-                )
-        return Table(
-            "fidelity",
-            "Not in the paper: one solver and prior under each fidelity (CBSD10, kernel 2)",
-            cells,
-        )
+                column = f"{fidelity}, strength {strength:g}"
+                cells.append(Cell(f"{label}, {method}", column, runs, _sample(runs), None))
+        title = "Not in the paper: one solver and prior under each fidelity (CBSD10, kernel 2)"
+        return Table("fidelity", title, cells)
 
 
 def tables(denoiser: str | None = None) -> Iterator[Table]:
@@ -224,13 +187,8 @@ def tables(denoiser: str | None = None) -> Iterator[Table]:
     numbered = {f"k{n}": [kernel] for n, kernel in enumerate(KERNELS, 1)}
 
     cases = {row: Case(CBSD10, KERNELS, noise) for row, noise in LAPLACE.items()}
-    yield build.compare(
-        "lg-deblur",
-        "Laplace-Gaussian deblurring: CBSD10, mean over ten kernels",
-        cases,
-        every,
-        usual,
-    )
+    title = "Laplace-Gaussian deblurring: CBSD10, mean over ten kernels"
+    yield build.compare("lg-deblur", title, cases, every, usual)
     cases = {
         f"{k} {row}": Case(CBSD10, kernel, n)
         for k, kernel in numbered.items()
@@ -240,29 +198,21 @@ def tables(denoiser: str | None = None) -> Iterator[Table]:
     cases = {k: Case(CBSD10, kernel, HEAVY) for k, kernel in numbered.items()}
     yield build.compare("lg-heavy", "Heavy noise, 25.5/25.5: CBSD10", cases, MAIN, "k2")
     cases = {"7.65/68.85": Case([LEAVES], KERNELS[:1], EXTREME)}
-    yield build.compare(
-        "lg-extreme", "Extreme noise: leaves, kernel 1", cases, MAIN[:2], "7.65/68.85", "pictures"
-    )
+    title = "Extreme noise: leaves, kernel 1"
+    yield build.compare("lg-extreme", title, cases, MAIN[:2], "7.65/68.85", "pictures")
     reading = ("gaussian:0.7", "which fits the printed figures")
     yield from build.enlargements(
         "lg-sr", "Laplace-Gaussian", LAPLACE, every, reading, f"x2 {usual}"
     )
 
     cases = {row: Case(SET3C, KERNELS[:1], noise) for row, noise in POISSON.items()}
-    yield build.compare(
-        "pg-deblur", "Poisson-Gaussian deblurring: set3c, kernel 1", cases, MAIN, "7.65/40"
-    )
+    title = "Poisson-Gaussian deblurring: set3c, kernel 1"
+    yield build.compare("pg-deblur", title, cases, MAIN, "7.65/40")
     reading = ("gaussian:1.2", "a guess, so no win is claimed")
     yield from build.enlargements("pg-sr", "Poisson-Gaussian", POISSON, MAIN, reading, "x2 7.65/40")
     cases = {f"x{s}": Case(CBSD10, ["gaussian:1.2"], POISSON["7.65/40"], s) for s in (2, 3)}
-    yield build.compare(
-        "pg-time",
-        "Seconds for 100 iterations (the paper's are on its own hardware)",
-        cases,
-        MAIN,
-        "x2",
-        "time",
-    )
+    title = "Seconds for 100 iterations (the paper's are on its own hardware)"
+    yield build.compare("pg-time", title, cases, MAIN, "x2", "time")
 
     yield build.ablation(
         "ablation-lambda",
@@ -286,15 +236,8 @@ def tables(denoiser: str | None = None) -> Iterator[Table]:
         row,
         "curves",
     )
-    yield build.compare(
-        "butterfly",
-        "Butterfly",
-        {row: Case([BUTTERFLY], KERNELS[7:8], USUAL)},
-        every,
-        row,
-        "pictures",
-    )
+    cases = {row: Case([BUTTERFLY], KERNELS[7:8], USUAL)}
+    yield build.compare("butterfly", "Butterfly", cases, every, row, "pictures")
     row = "k7 25.5/25.5"
-    yield build.compare(
-        "tiki", "Tiki", {row: Case([TIKI], KERNELS[6:7], HEAVY)}, MAIN, row, "pictures"
-    )
+    cases = {row: Case([TIKI], KERNELS[6:7], HEAVY)}
+    yield build.compare("tiki", "Tiki", cases, MAIN, row, "pictures")

@@ -12,10 +12,11 @@ from scipy import ndimage
 
 import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian, shapes
-from icrestore.engine.methods import METHODS
-from icrestore.files import formats, kernels
-from icrestore.library import priors
+from icrestore.engine.solvers.methods import METHODS
+from icrestore.io import formats
+from icrestore.networks import registry
 from icrestore.paper import data
+from icrestore.psf import kernels
 
 USUAL = LaplaceGaussian(7.65, 7.65)
 PAPERS = ("dys-gs-gs", "dys-gs-tv", "pgd")
@@ -27,32 +28,23 @@ def _psnr(y: np.ndarray, x: np.ndarray, **settings: Any) -> float:
 
 def _circular(names: tuple[str, ...], crop: int | None, **settings: Any) -> str:
     """Mean PSNR under kernel 2 at the usual noise."""
-    how: dict[str, Any] = {"kernel": "levin2", "noise": USUAL}
+    case: dict[str, Any] = {"kernel": "levin2", "noise": USUAL}
     found = []
     for seed, name in enumerate(names):
         x = data.picture(name, crop)
-        result = icrestore.restore(
-            icrestore.corrupt(x, seed=seed, **how), boundary="circular", **how, **settings
-        )
-        found.append(
-            (
-                icrestore.evaluate(result.image, x).psnr,
-                result.iterations,
-                result.history[-1]["residual"],
-            )
-        )
+        y = icrestore.corrupt(x, seed=seed, **case)
+        result = icrestore.restore(y, boundary="circular", **case, **settings)
+        psnr = icrestore.evaluate(result.image, x).psnr
+        found.append((psnr, result.iterations, result.history[-1]["residual"]))
     return "{:.2f} dB after {:.0f} iterations, residual {:.0e}".format(*np.mean(found, 0))
 
 
 def prior() -> Iterator[str]:
-    denoise, scores = priors.DENOISERS["gs"](torch.device("cpu")), []
+    denoise, scores = registry.DENOISERS["gs"](torch.device("cpu")), []
     for seed, name in enumerate(data.CBSD10):
         x = torch.from_numpy(data.picture(name)).permute(2, 0, 1)[None]
-        scores.append(
-            icrestore.evaluate(
-                denoise(icrestore.corrupt(x, noise=Gaussian(25), seed=seed), 25 / 255), x
-            ).psnr
-        )
+        y = icrestore.corrupt(x, noise=Gaussian(25), seed=seed)
+        scores.append(icrestore.evaluate(denoise(y, 25 / 255), x).psnr)
     yield f"gs denoises CBSD10 at sigma 25 to {statistics.fmean(scores):.2f} dB"
 
 
@@ -73,49 +65,36 @@ def convergence() -> Iterator[str]:
 
 def borders() -> Iterator[str]:
     """A 256x256 frame cut from a larger blurred scene, against that frame blurred circularly."""
-    how: dict[str, Any] = {"kernel": "levin4", "noise": LaplaceGaussian(2.55, 2.55)}
+    case: dict[str, Any] = {"kernel": "levin4", "noise": LaplaceGaussian(2.55, 2.55)}
     for method in ("fast", *METHODS):
-        costs, inner = [], (slice(13, -13),) * 2
+        costs, parts = [], (np.s_[13:-13, 13:-13], ())
         for seed, name in enumerate(data.CBSD10):
             x = data.picture(name, 256)
-            cut = icrestore.corrupt(data.picture(name, 320), seed=seed, **how)[32:-32, 32:-32]
-            inputs = {"circular": icrestore.corrupt(x, seed=seed, **how), "open": cut}
-            a, b = (
-                icrestore.restore(y, boundary=k, method=method, **how).image
-                for k, y in inputs.items()
-            )
-            costs.append(
-                [
-                    icrestore.evaluate(a[w], x[w]).psnr - icrestore.evaluate(b[w], x[w]).psnr
-                    for w in (inner, ())
-                ]
-            )
-        yield "{}: open borders cost {:.2f} dB inside and {:.2f} dB overall".format(
-            method, *np.mean(costs, 0)
-        )
+            cut = icrestore.corrupt(data.picture(name, 320), seed=seed, **case)[32:-32, 32:-32]
+            inputs = ("circular", icrestore.corrupt(x, seed=seed, **case)), ("open", cut)
+            results = (icrestore.restore(y, boundary=k, method=method, **case) for k, y in inputs)
+            a, b = ([icrestore.evaluate(r.image[w], x[w]).psnr for w in parts] for r in results)
+            costs.append(np.subtract(a, b))
+        inside, overall = np.mean(costs, 0)
+        yield f"{method}: open borders cost {inside:.2f} dB inside and {overall:.2f} dB overall"
 
 
 def clipping() -> Iterator[str]:
-    how: dict[str, Any] = {"kernel": "levin1", "noise": PoissonGaussian(7.65, 20)}
+    case: dict[str, Any] = {"kernel": "levin1", "noise": PoissonGaussian(7.65, 20)}
     for method, names in (("fast", data.CBSD10), *((m, data.SET3C) for m in ("fast", *METHODS))):
         costs = []
         for x in (data.picture(name, 256) for name in names):
-            inputs = (icrestore.corrupt(x, dtype=dtype, **how) for dtype in (np.float32, np.uint8))
+            inputs = (icrestore.corrupt(x, dtype=dtype, **case) for dtype in (np.float32, np.uint8))
             floats, bytes_ = (
-                _psnr(y, x, boundary="circular", method=method, **how) for y in inputs
+                _psnr(y, x, boundary="circular", method=method, **case) for y in inputs
             )
             costs.append(floats - bytes_)
         yield f"{method}, {names[0].partition('/')[0]}: 8 bits cost {np.mean(costs):.2f} dB"
 
 
 def noise() -> Iterator[str]:
-    models = [
-        Gaussian(5),
-        Gaussian(25),
-        LaplaceGaussian(2.55, 7.65),
-        USUAL,
-        LaplaceGaussian(7.65, 2.55),
-    ]
+    models: list = [Gaussian(5), Gaussian(25)]
+    models += [LaplaceGaussian(2.55, 7.65), USUAL, LaplaceGaussian(7.65, 2.55)]
     models += [PoissonGaussian(2.55, 20), PoissonGaussian(7.65, 40), PoissonGaussian(12.75, 200)]
     right, losses = [], []
     for index, (model, kernel, dtype) in enumerate(
@@ -125,10 +104,8 @@ def noise() -> Iterator[str]:
         y = icrestore.corrupt(x, kernel=kernel, noise=model, seed=index, dtype=dtype)
         result = icrestore.restore(y, kernel=kernel, boundary="circular")
         right.append(result.noise.name == model.name)
-        losses.append(
-            _psnr(y, x, kernel=kernel, boundary="circular", noise=model)
-            - icrestore.evaluate(result.image, x).psnr
-        )
+        told = _psnr(y, x, kernel=kernel, boundary="circular", noise=model)
+        losses.append(told - icrestore.evaluate(result.image, x).psnr)
     yield f"family right in {sum(right)} of {len(right)}"
     yield f"loss {np.mean(losses):.3f} dB on average, and {max(losses):.2f} at worst"
 
@@ -140,22 +117,16 @@ def harm() -> Iterator[str]:
         for index, name in enumerate(data.CBSD10):
             x = data.picture(name, 320)
             if soft:
-                subject = ndimage.gaussian_filter(
-                    1.0 * (np.hypot(*np.mgrid[-160:160, -160:160]) < 80), 4
-                )[..., None]
-                x = (
-                    subject * x + (1 - subject) * ndimage.convolve(x, shapes.disk(5)[..., None])
-                ).astype(np.float32)
-            y = icrestore.corrupt(
-                x, noise=(PoissonGaussian(2.55, 200), Gaussian(15))[index % 2], seed=index
-            )
+                disk = 1.0 * (np.hypot(*np.mgrid[-160:160, -160:160]) < 80)
+                subject = ndimage.gaussian_filter(disk, 4)[..., None]
+                defocused = ndimage.convolve(x, shapes.disk(5)[..., None])
+                x = (subject * x + (1 - subject) * defocused).astype(np.float32)
+            model = (PoissonGaussian(2.55, 200), Gaussian(15))[index % 2]
+            y = icrestore.corrupt(x, noise=model, seed=index)
             result = icrestore.restore(y)
-            blurred = result.kernel_name != kernels.NONE
-            losses.append(
-                _psnr(y, x, kernel="none") - icrestore.evaluate(result.image, x).psnr
-                if blurred
-                else 0.0
-            )
+            blurred = result.kernel_name != "none"
+            psnr = icrestore.evaluate(result.image, x).psnr
+            losses.append(_psnr(y, x, kernel="none") - psnr if blurred else 0.0)
         label, found = "soft background" if soft else "sharp", np.count_nonzero(losses)
         yield f"{label}: blur found in {found} of 10; worst loss {max(losses):.2f} dB"
 
@@ -169,10 +140,8 @@ def aligned_psnr(image: np.ndarray, sharp: np.ndarray) -> float:
 
     a, b = (np.fft.rfft2(np.gradient(v / 255)) for v in (sharp, image))
     match = np.fft.irfft2((a * b.conj()).sum(0), image.shape)
-    best = tuple(
-        (i + n // 2) % n - n // 2
-        for i, n in zip(np.unravel_index(match.argmax(), match.shape), match.shape, strict=True)
-    )
+    peak = np.unravel_index(match.argmax(), match.shape)
+    best = tuple((i + n // 2) % n - n // 2 for i, n in zip(peak, match.shape, strict=True))
     for step in (0.5, 0.25):
         around = itertools.product(*((v - step, v, v + step) for v in best))
         best = max(around, key=lambda shift: score(shift, 3))
@@ -183,9 +152,8 @@ def levin() -> Iterator[str]:
     folder, known, blind = data.real("levin09"), [], []
     for row in csv.DictReader((folder / "alignment.csv").read_text().splitlines()):
         y, x = (formats.read(folder / row[key]).pixels for key in ("blurred", "sharp"))
-        kernel = np.rot90(
-            kernels.load(folder / row["kernel"])[0], 2 * int(row["rotate_kernel_180"])
-        )
+        turns = 2 * int(row["rotate_kernel_180"])
+        kernel = np.rot90(kernels.load(folder / row["kernel"])[0], turns)
         known.append(aligned_psnr(icrestore.restore(y, kernel=kernel).image, x))
         blind.append(aligned_psnr(icrestore.restore(y).image, x))
     yield f"measured kernels: {np.mean(known):.2f} dB"
@@ -206,11 +174,11 @@ def size() -> Iterator[str]:
     """Run this alone: peak memory is the whole process's."""
     import resource  # noqa: PLC0415  Unix only
 
-    how: dict[str, Any] = {"kernel": "shake2", "noise": USUAL}
-    tile = icrestore.corrupt(data.picture(data.CBSD10[1]), dtype=np.uint8, **how)
+    case: dict[str, Any] = {"kernel": "shake2", "noise": USUAL}
+    tile = icrestore.corrupt(data.picture(data.CBSD10[1]), dtype=np.uint8, **case)
     for h, w in ((1265, 1897), (4000, 6000)):
         y = np.pad(tile, ((0, h - tile.shape[0]), (0, w - tile.shape[1]), (0, 0)), "wrap")
-        seconds = icrestore.restore(y, **how).seconds
+        seconds = icrestore.restore(y, **case).seconds
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         yield f"{h * w / 1e6:.1f} megapixels: {seconds:.0f} s, peak memory {peak:.2f} GB"
 

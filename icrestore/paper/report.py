@@ -9,8 +9,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from icrestore import plots
-from icrestore.files.atomic import write_atomically
-from icrestore.files.table import write_csv
+from icrestore.io.atomic import write_atomically
+from icrestore.io.table import write_csv
 from icrestore.options import FAST
 from icrestore.paper.experiments import SUBSET, Cell, Table
 from icrestore.paper.runs import Run, Store
@@ -38,11 +38,8 @@ class Score:
 
     def __str__(self) -> str:
         text = "diverged" if self.value is None else f"{self.value:.2f}"
-        return (
-            text
-            + ("" if self.complete else "\\*")
-            + (f" ({self.printed:.2f})" if self.printed else "")
-        )
+        text += "" if self.complete else "\\*"
+        return text + (f" ({self.printed:.2f})" if self.printed else "")
 
 
 def scores(table: Table, store: Store, full: bool) -> list[Score]:
@@ -52,19 +49,15 @@ def scores(table: Table, store: Store, full: bool) -> list[Score]:
         if results := {run: result for run, result in done.items() if result}:
             values = [result["psnr"] for result in results.values()]
             if table.kind == "time" and None not in values:
-                values = [
-                    100 * result["seconds"] / result["iterations"] for result in results.values()
-                ]
-            found.append(
-                Score(cell, tuple(results), None if None in values else statistics.fmean(values))
-            )
+                values = [100 * run["seconds"] / run["iterations"] for run in results.values()]
+            mean = None if None in values else statistics.fmean(values)
+            found.append(Score(cell, tuple(results), mean))
     return found
 
 
 def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)
-    )
+    lines = (header, ["---"] * len(header), *rows)
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def _pivot(found: list[Score]) -> str:
@@ -88,11 +81,8 @@ def _tabulate(table: Table, found: list[Score]) -> list[str]:
     parts = [_pivot(part) for part in (ours, [s for s in found if s.cell.column != FAST]) if part]
     gaps = [s.value - s.printed for s in ours if s.value is not None and s.printed]
     if gaps:
-        parts.insert(
-            1,
-            f"`fast` less the best printed entry, mean of {len(gaps)}: "
-            f"**{statistics.fmean(gaps):+.2f} dB**.",
-        )
+        lead = f"**{statistics.fmean(gaps):+.2f} dB**"
+        parts.insert(1, f"`fast` less the best printed entry, mean of {len(gaps)}: {lead}.")
     return parts
 
 
@@ -110,11 +100,8 @@ def _pictures(found: list[Score], store: Store) -> Figure:
     found = [score for score in found if score.runs[0].crop == found[-1].runs[0].crop]
     clean, measured = found[0].runs[0].measure()
     images = {f"{s.cell.column}\n{s.value or 0:.2f} dB": store.image(s.runs[0]) for s in found}
-    shown = (
-        {"measured": measured}
-        | {k: v for k, v in images.items() if v is not None}
-        | {"clean": clean}
-    )
+    restored = {k: v for k, v in images.items() if v is not None}
+    shown = {"measured": measured, **restored, "clean": clean}
     rows = math.ceil(len(shown) / 5)
     figure = Figure((12, 2.8 * rows), layout="constrained")
     plots.draw_pictures(list(figure.subplots(rows, 5).flat), shown)
@@ -124,11 +111,8 @@ def _pictures(found: list[Score], store: Store) -> Figure:
 def write(folder: Path, tables: Sequence[Table], store: Store, full: bool, prior: str) -> Path:
     """results.csv lists every cell, run or not. Returns the report's path."""
     scope = "Every cell is run in full." if full else f"The subset: {SUBSET}"
-    text = [
-        "# The paper's tables",
-        f"Written by `make paper`, with the prior `{prior}`. {scope}",
-        LEGEND,
-    ]
+    origin = f"Written by `make paper`, with the prior `{prior}`. {scope}"
+    text = ["# The paper's tables", origin, LEGEND]
     rows: list[Sequence[object]] = [
         ("table", "row", "column", "ours", "printed", "status", "runs", "of")
     ]
@@ -140,18 +124,8 @@ def write(folder: Path, tables: Sequence[Table], store: Store, full: bool, prior
             status = "complete" if score.complete else "partial" if score.runs else "not run"
             status += ", diverged" if score.runs and score.value is None else ""
             printed = score.printed if score.runs else cell.printed
-            rows.append(
-                (
-                    table.name,
-                    cell.row,
-                    cell.column,
-                    score.value,
-                    printed,
-                    status,
-                    len(score.runs),
-                    len(cell.runs),
-                )
-            )
+            counts = len(score.runs), len(cell.runs)
+            rows.append((table.name, cell.row, cell.column, score.value, printed, status, *counts))
         if not found:
             continue
         text += [f"## {table.title}", *(_tabulate(table, found) if table.kind != "curves" else [])]

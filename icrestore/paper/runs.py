@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 import icrestore
-from icrestore.engine.methods import METHODS
 from icrestore.engine.noise import Noise
+from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import DivergenceError, IcrestoreError
-from icrestore.files import formats, kernels, store
-from icrestore.files.atomic import write_atomically
-from icrestore.files.picture import Picture
+from icrestore.io import formats, store
+from icrestore.io.atomic import write_atomically
+from icrestore.io.picture import Picture
 from icrestore.layout import quantise
-from icrestore.library import priors, published
+from icrestore.networks import published, registry
 from icrestore.paper import data
+from icrestore.psf import kernels
 
 VERSION = 1
 # Seconds for each million pixels on one core, with the bundled priors.
@@ -80,29 +81,30 @@ def _digest(path: Path, _changed: int) -> bytes:
 def _code() -> bytes:
     """The tuned settings live in the code, so a change to it is a change of setting."""
     root = Path(icrestore.__file__).parent
-    sources = [*root.glob("engine/**/*.py"), *root.glob("library/*.py"), root / "evaluation.py"]
-    return hashlib.sha256(
-        "".join(ast.dump(ast.parse(p.read_bytes())) for p in sorted(sources)).encode()
-    ).digest()
+    sources = [
+        p for part in ("engine", "networks", "pipeline") for p in root.glob(f"{part}/**/*.py")
+    ]
+    sources += [root / "evaluation.py", root / "degradation.py"]
+    trees = (ast.dump(ast.parse(path.read_bytes())) for path in sorted(sources))
+    return hashlib.sha256("".join(trees).encode()).digest()
 
 
 @functools.cache
 def _inputs(picture: str, kernel: str) -> bytes:
-    return hashlib.sha256(
-        data.picture(picture).tobytes() + kernels.load(kernel)[0].tobytes()
-    ).digest()
+    arrays = data.picture(picture), kernels.load(kernel)[0]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
 
 
 def _weights(run: Run) -> list[Path]:
-    names = priors.split(run.get("denoiser", "gs")) if run.get("method") in METHODS else []
-    paths = [priors.bundled_path("fast")] * run.warm
+    names = registry.split(run.get("denoiser", "gs")) if run.get("method") in METHODS else []
+    paths = [registry.bundled_path("fast")] * run.warm
     for name in names:
         if name in published.NETWORKS:
             file, url = published.NETWORKS[name].files[3]
             paths.append(store.fetch(f"weights/{file}", url))
         elif name != "tv":
             file = name if os.path.isfile(name) else name.partition(":")[2]
-            paths.append(priors.bundled_path(name) if name == "gs" else Path(file))
+            paths.append(registry.bundled_path(name) if name == "gs" else Path(file))
     return paths
 
 
@@ -113,12 +115,8 @@ class Store:
     folder: Path
 
     def path(self, run: Run) -> Path:
-        parts = [
-            repr(run).encode(),
-            _code(),
-            _inputs(run.picture, run.kernel),
-            *map(_read, _weights(run)),
-        ]
+        parts = [repr(run).encode(), _code(), _inputs(run.picture, run.kernel)]
+        parts += map(_read, _weights(run))
         return self.folder / f"{hashlib.sha256(b''.join(parts)).hexdigest()[:24]}.json"
 
     def load(self, run: Run) -> dict[str, Any] | None:

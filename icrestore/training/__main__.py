@@ -10,7 +10,7 @@ import typer
 from icrestore.cli import console
 from icrestore.cli.app import launch
 from icrestore.errors import SettingError
-from icrestore.library import checkpoints, priors
+from icrestore.networks import checkpoints, registry
 from icrestore.options import choose, positive
 from icrestore.training import loop, pictures
 from icrestore.training.recipes import RECIPES
@@ -38,7 +38,7 @@ def train(
     for name in (names := networks or list(RECIPES)):
         choose("network", name, RECIPES)
     begin = 0.0 if scratch else begin
-    where = priors.pick_device(device)
+    where = registry.pick_device(device)
     if where.type == "cpu":
         torch.set_flush_denormal(True)
     elif jobs > 1:
@@ -50,7 +50,7 @@ def train(
     for name in names:
         net, target = RECIPES[name].build().to(where), out / f"{name}.safetensors"
         if not scratch:
-            bundled = priors.bundled_path(name)
+            bundled = registry.bundled_path(name)
             checkpoints.install(net, checkpoints.read(bundled), bundled, where)
         loop.train(
             RECIPES[name], net, patches, validation, target, minutes, console.say, begin, jobs

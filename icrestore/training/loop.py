@@ -10,8 +10,8 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from icrestore.errors import IcrestoreError
-from icrestore.files.atomic import write_atomically
-from icrestore.library.checkpoints import WEIGHTS_VERSION
+from icrestore.io.atomic import write_atomically
+from icrestore.networks.checkpoints import WEIGHTS_VERSION
 from icrestore.training.learners import Learner, assistants
 from icrestore.training.pictures import Patches
 from icrestore.training.recipes import Recipe

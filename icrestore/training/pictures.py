@@ -9,7 +9,7 @@ from PIL import Image
 from torch import Tensor
 
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.files import folders, formats
+from icrestore.io import folders, formats
 from icrestore.layout import Layout, quantise
 from icrestore.training.synthetic import dark_field, dead_leaves
 

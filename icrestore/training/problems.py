@@ -9,13 +9,13 @@ import torch.nn.functional as F
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from icrestore import shapes
 from icrestore.engine.colour import from_opponent, to_opponent
-from icrestore.engine.framing import reach
-from icrestore.engine.grain import Grain
 from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
-from icrestore.engine.operators import Blur, fourier_filter
+from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.operators import Operator, blur_operator, fourier_filter
+from icrestore.engine.operators.convolution import support_radius
 from icrestore.engine.problem import Problem
+from icrestore.psf import shapes
 from icrestore.training.pictures import Patches
 
 Rng = np.random.Generator
@@ -77,13 +77,13 @@ def random_noise(rng: Rng, blurred: bool) -> Noise:
     return PoissonGaussian(log_uniform(rng, 1.5, 15), log_uniform(rng, 15, 300))
 
 
-def random_grain(rng: Rng) -> Grain:
+def random_correlation(rng: Rng) -> NoiseCorrelation:
     across = rng.uniform(-0.1, 0.7)
     down = rng.choice([0, across, rng.uniform(-0.1, 0.7)], p=[0.2, 0.5, 0.3])
     if rng.random() < 0.5:
         across, down = down, across
     chroma = rng.uniform(max(across, down), 0.9)
-    return Grain(across, down, chroma, chroma, log_uniform(rng, 0.2, 1.1))
+    return NoiseCorrelation(across, down, chroma, chroma, log_uniform(rng, 0.2, 1.1))
 
 
 def _slightly_wrong(rng: Rng, kernel: np.ndarray) -> np.ndarray:
@@ -92,7 +92,9 @@ def _slightly_wrong(rng: Rng, kernel: np.ndarray) -> np.ndarray:
     return wrong / wrong.sum()
 
 
-def random_problem(patches: Patches, count: int, size: int) -> tuple[Problem, Tensor, Tensor]:
+def random_problem(
+    patches: Patches, count: int, size: int, device: torch.device | None = None
+) -> tuple[Problem, Tensor, Tensor]:
     """A batch, its clean pictures, and a mask of the pixels that should be scored."""
     rng = patches.rng
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
@@ -104,48 +106,51 @@ def random_problem(patches: Patches, count: int, size: int) -> tuple[Problem, Te
         x = x * log_uniform(rng, 0.3, 3)
     kernels = [random_kernel(rng, scale) if blurred else np.ones((1, 1)) for _ in x]
 
-    def blur(stack: list[np.ndarray]) -> Blur:
-        return Blur(torch.tensor(np.stack(stack)[:, None]).float(), (size, size), scale)
+    def blur(stack: list[np.ndarray], device: torch.device | None = None) -> Operator:
+        stacked = torch.tensor(np.stack(stack)[:, None]).float()
+        return blur_operator(stacked.to(device), (size, size), scale)
 
     clean, noise = blur(kernels).forward(x), random_noise(rng, blurred)
     error, spectrum = noise.sample(clean, generator) - clean, None
     if rng.random() < (0.06 if blurred else 0.35):
-        grain = random_grain(rng)
-        actual, spectrum = grain.spectrum(clean, rng.uniform(1, 2)), grain.spectrum(clean)
+        correlation = random_correlation(rng)
+        actual = correlation.spectrum(clean, rng.uniform(1, 2))
+        spectrum = correlation.spectrum(clean)
         error = from_opponent(fourier_filter(to_opponent(error), actual.sqrt()))
-    spread = torch.tensor(rng.lognormal(0, 0.2, (count, 1, 1, 1))).float()
+    noise_scale = torch.tensor(rng.lognormal(0, 0.2, (count, 1, 1, 1))).float()
     if rng.random() < 0.04:
-        spread = spread * torch.tensor(rng.lognormal(0, 0.3, (1, x.shape[1], 1, 1))).float()
-    y = clean + spread * error
+        channels = torch.tensor(rng.lognormal(0, 0.3, (1, x.shape[1], 1, 1))).float()
+        noise_scale = noise_scale * channels
+    y = clean + noise_scale * error
     if rng.random() < 0.15:  # as if the settings were estimated
-        spread = spread * rng.lognormal(0, 0.08)
+        noise_scale = noise_scale * rng.lognormal(0, 0.08)
         kernels = [_slightly_wrong(rng, k) for k in kernels]
     brightness = float(x.mean()) * rng.lognormal(0, 0.2)
-    problem = Problem(y, blur(kernels), noise, brightness, spread=spread, spectrum=spectrum)
+    problem = Problem(
+        y, blur(kernels, device), noise, brightness, None, None, noise_scale, spectrum
+    )
     scored = torch.ones_like(x[:1, :1])
     if rng.random() < 0.15 and x.max() < 1.5:
         clipped = (y >= 1).float() - (y <= 0).float()
         problem = dataclasses.replace(problem, y=y.clamp(0, 1), clipped=clipped)
     if rng.random() < (0.22 if blurred else 0.04):
-        problem, scored = _hide(rng, problem, scale)
-    return problem, x, scored
+        problem, scored = _hide(rng, problem, np.mean(kernels, 0))
+    moved: dict = {k: v.to(device) for k, v in vars(problem).items() if torch.is_tensor(v)}
+    return dataclasses.replace(problem, **moved), x.to(device), scored.to(device)
 
 
-def _hide(rng: Rng, problem: Problem, scale: int) -> tuple[Problem, Tensor]:
+def _hide(rng: Rng, problem: Problem, kernel: np.ndarray) -> tuple[Problem, Tensor]:
     """Opens the border along one or both axes, and sometimes loses pixels inside as well."""
-    assert isinstance(problem.operator, Blur)
-    h, w = problem.y.shape[-2:]
-    margins = np.clip(reach(problem.operator.kernel.mean((0, 1))), 4, h * scale // 5) // scale
+    (h, w), scale = problem.y.shape[-2:], problem.operator.scale
+    margins = np.clip(support_radius(torch.tensor(kernel)), 4, h * scale // 5) // scale
     rows, columns = (rng.permutation([1, rng.random() < 0.25]) * margins).tolist()
-    inner, pads = (
-        problem.y[..., rows : h - rows, columns : w - columns],
-        (columns,) * 2 + (rows,) * 2,
-    )
+    inner = problem.y[..., rows : h - rows, columns : w - columns]
+    pads = (columns, columns, rows, rows)
     frame = F.pad(torch.ones_like(inner[:1, :1]), pads)
-    y, seen = F.pad(inner, pads, "replicate"), frame
+    y, mask = F.pad(inner, pads, "replicate"), frame
     if rng.random() < 0.15:
         kept = torch.tensor(rng.random((h, w)) > log_uniform(rng, 0.005, 0.3))
-        y, seen = torch.where(kept, y, F.avg_pool2d(y, 5, 1, 2, False, False)), frame * kept
-    clipped = None if problem.clipped is None else problem.clipped * seen
-    hidden = dataclasses.replace(problem, y=y, seen=seen, clipped=clipped)
+        y, mask = torch.where(kept, y, F.avg_pool2d(y, 5, 1, 2, False, False)), frame * kept
+    clipped = None if problem.clipped is None else problem.clipped * mask
+    hidden = dataclasses.replace(problem, y=y, mask=mask, clipped=clipped)
     return hidden, F.interpolate(frame, scale_factor=scale)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from icrestore import shapes
-from icrestore.engine.gradient_step import GradientStepNet
 from icrestore.engine.noise import LaplaceGaussian, PoissonGaussian
-from icrestore.engine.operators import Blur
+from icrestore.engine.operators import blur_operator
+from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
-from icrestore.engine.unrolled import STAGES, UnrolledNet
+from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
+from icrestore.psf import shapes
 from icrestore.training.pictures import Patches
 from icrestore.training.problems import log_uniform, random_problem
 
@@ -61,10 +61,9 @@ def restoring_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     usual = 2 + (STAGES - 2) * min(1, progress / 0.55)
     stages = max(1, round(usual + rng.choice([-2, -1, 0, 1, 2], p=[0.03, 0.09, 0.76, 0.09, 0.03])))
     count, size = (8, 56) if progress < 0.3 else (6, 64) if progress < 0.8 else (5, 80)
-    problem, x, scored = random_problem(patches, count, size)
-    device = _device(net)
-    (restored,) = deque(net(problem.to(device), stages), maxlen=1)
-    return _log_error((restored - x.to(device)) * scored.to(device), problem.deviation)
+    problem, x, scored = random_problem(patches, count, size, _device(net))
+    (restored,) = deque(net(problem, stages), maxlen=1)
+    return _log_error((restored - x) * scored, problem.noise_level)
 
 
 def restoring_scores(net: nn.Module, x: Tensor) -> dict[str, float]:
@@ -76,7 +75,7 @@ def restoring_scores(net: nn.Module, x: Tensor) -> dict[str, float]:
     }
     scores = {}
     for name, (kernel, scale, noise) in cases.items():
-        blur = Blur(x.new_tensor(kernel), (x.shape[2], x.shape[3]), scale)
+        blur = blur_operator(x.new_tensor(kernel), (x.shape[2], x.shape[3]), scale)
         y = noise.sample(blur.forward(x).cpu(), torch.Generator().manual_seed(0)).to(x)
         (restored,) = deque(net(Problem(y, blur, noise, float(y.mean()))), maxlen=1)
         scores[name] = _psnr(restored, x)

@@ -1,5 +1,7 @@
 """Noise models, each with its sampler and its fidelity. A new one is a file and a line here."""
 
+import dataclasses
+
 from icrestore.engine.noise.base import Fidelity, Noise
 from icrestore.engine.noise.gaussian import Gaussian
 from icrestore.engine.noise.laplace import LaplaceGaussian
@@ -12,3 +14,7 @@ NOISES: dict[str, type[Noise]] = {
 }
 
 __all__ = ["NOISES", "Fidelity", "Gaussian", "LaplaceGaussian", "Noise", "PoissonGaussian"]
+
+
+def parameters_of(name: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(NOISES[name])]

@@ -15,7 +15,10 @@ QUIETEST = 0.2 / 255  # the solvers treat any noise as at least this strong
 
 @dataclasses.dataclass(frozen=True)
 class Fidelity(ABC):
-    """psi as a function of the prediction z = Ax, pixel by pixel."""
+    """psi(z, y) = min over w of f_1(z; y - w) + f_2(w), pixel by pixel: the paper's equation 6.
+
+    z = A x is the prediction and y the measurement, of one shape, on a full scale of 1.
+    """
 
     lambda_g: float
 
@@ -80,9 +83,9 @@ class Noise(ABC):
         """How far below zero, on average, a negative sample of a positive scene can lie."""
         return math.inf
 
-    def linearise(self, z: Tensor, y: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(self, z: Tensor, y: Tensor, prediction_error: Tensor) -> tuple[Tensor, Tensor]:
         """Fisher scoring: the (residual, variance) of a Gaussian measurement that pulls on z as
-        this one does. `doubt`, near 1, scales the allowance for error in z itself."""
+        this one does. `prediction_error`, near 1, scales the allowance for error in z itself."""
         return y - z, self.variance(z.detach())
 
     @property

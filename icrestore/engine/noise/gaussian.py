@@ -11,7 +11,7 @@ from icrestore.engine.noise.base import Fidelity, Noise
 
 @dataclasses.dataclass(frozen=True)
 class Quadratic(Fidelity):
-    """lambda_g (z - y)^2 / 2."""
+    """psi = lambda_g (z - y)^2 / 2."""
 
     def value(self, z: Tensor, y: Tensor) -> Tensor:
         return self.lambda_g / 2 * (z - y) ** 2
@@ -25,7 +25,7 @@ class Quadratic(Fidelity):
 
 @dataclasses.dataclass(frozen=True)
 class Gaussian(Noise):
-    """Gaussian noise of standard deviation `sigma_g`, in 255ths of full scale."""
+    """y = z + Normal(sigma_g^2), with `sigma_g` in 255ths of full scale."""
 
     name: ClassVar[str] = "gaussian"
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from icrestore.engine.noise.base import Fidelity, Noise
 
-DOUBT = 0.6  # the error allowed for in a prediction, as a share of the Laplace scale
+PREDICTION_ERROR = 0.6  # the error allowed for in a prediction, as a share of the Laplace scale
 
 
 @dataclasses.dataclass(frozen=True)
 class Huber(Fidelity):
-    """min over w of lambda_l |w| + lambda_g (y - z - w)^2 / 2."""
+    """psi = min over w of lambda_l |w| + lambda_g (y - z - w)^2 / 2: equations 11 and 12."""
 
     lambda_l: float
 
@@ -34,7 +34,7 @@ class Huber(Fidelity):
 
 @dataclasses.dataclass(frozen=True)
 class LaplaceGaussian(Noise):
-    """Gaussian noise plus Laplace noise of scale `sigma_l`, both in 255ths of full scale."""
+    """y = z + Laplace(sigma_l) + Normal(sigma_g^2), with both in 255ths of full scale."""
 
     name: ClassVar[str] = "lg"
     sigma_l: float
@@ -61,9 +61,9 @@ class LaplaceGaussian(Noise):
     def total(self) -> float:
         return super().total + self._scale
 
-    def linearise(self, z: Tensor, y: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(self, z: Tensor, y: Tensor, prediction_error: Tensor) -> tuple[Tensor, Tensor]:
         """Huber's gradient over its expected curvature."""
-        core = self.gaussian_variance + (DOUBT * doubt * self._scale) ** 2
+        core = self.gaussian_variance + (PREDICTION_ERROR * prediction_error * self._scale) ** 2
         corner = core / self._scale
         deviation = (self.gaussian_variance + 2 * self._scale**2) ** 0.5
         inside = torch.tanh(0.9 * corner / deviation)  # close to P(|y - z| < corner)

@@ -9,8 +9,8 @@ from torch import Tensor
 from icrestore.engine.noise.base import Fidelity, Noise
 from icrestore.errors import SettingError
 
-EPSILON = 1e-3  # of full scale
-DARKEST = 0.5
+EPSILON = 1e-3  # of full scale: a quarter of an 8-bit step
+DARKEST = 0.5  # the least share of the variance that a fidelity counts as Gaussian
 
 
 def log_omega(t: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def log_omega(t: Tensor) -> Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class PoissonConvolution(Fidelity):
-    """min over v of lambda_p KL(v, z) + lambda_g (y - v)^2 / 2, for z >= EPSILON.
+    """psi = min over v of lambda_p KL(v, z) + lambda_g (y - v)^2 / 2: equations 7, 9 and 10.
 
     Below EPSILON it continues as a parabola of curvature lambda_g with the same value and slope,
     so that it is finite, convex and has a Lipschitz gradient for every z and y.
@@ -53,15 +53,14 @@ class PoissonConvolution(Fidelity):
     def lipschitz(self, z: Tensor, y: Tensor) -> float:
         """Above EPSILON the second derivative falls as z grows."""
         v = self.slack(z, y)
-        second = (
-            self.lambda_p * (v / z.clamp_min(EPSILON)) ** 2 / (v + self.lambda_p / self.lambda_g)
-        )
+        ratio = v / z.clamp_min(EPSILON)
+        second = self.lambda_p * ratio**2 / (v + self.lambda_p / self.lambda_g)
         return max(float(second.max()), self.lambda_g)
 
 
 @dataclasses.dataclass(frozen=True)
 class PoissonGaussian(Noise):
-    """Photon noise, with `sigma_p` photons at full scale, plus Gaussian noise in 255ths of it."""
+    """y = Poisson(sigma_p z) / sigma_p + Normal(sigma_g^2), sigma_g in 255ths of full scale."""
 
     name: ClassVar[str] = "pg"
     uniform: ClassVar[bool] = False

@@ -1,0 +1,96 @@
+"""What happened to a picture: y = noise(downsample(kernel * x)) + offset. No torch."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from icrestore.errors import IcrestoreError, SettingError
+from icrestore.limits import check_size
+from icrestore.options import flag
+
+if TYPE_CHECKING:
+    from icrestore.engine.noise import Noise
+
+FLAG, RECORD, ESTIMATE = "flag", "record", "estimate"  # where a setting came from
+AUTO, NONE = "auto", "none"  # the names of a kernel that is estimated, and of no blur
+LEAST_NET_WEIGHT = 0.2  # of a kernel's absolute sum; derivative and sharpening filters have less
+
+
+@dataclasses.dataclass(frozen=True)
+class Degradation:
+    """A setting that `sources` does not list is unknown, and holds its default.
+
+    Settings go by their flags' names, and that includes each parameter of the noise.
+    """
+
+    kernel: np.ndarray = dataclasses.field(default_factory=lambda: np.ones((1, 1)))
+    kernel_name: str = AUTO
+    scale: int = 1
+    boundary: str = "open"
+    response: str = "linear"  # the tone curve after the blur; no other is modelled
+    noise: str | None = None  # the family's name
+    noise_parameters: dict[str, float] = dataclasses.field(default_factory=dict)
+    offset: float = 0.0  # in counts
+    channel_noise: tuple[float, ...] | None = None
+    correlation: tuple[float, ...] | None = None
+    sources: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def updated(self, source: str, **settings: Any) -> "Degradation":
+        """With those of the settings that are not None, which come from `source`."""
+        new = {key: value for key, value in settings.items() if value is not None}
+        sources = {key: old for key, old in self.sources.items() if key not in new}
+        sources |= {key: source for key in new if key != "kernel_name"}
+        parameters = {key: new.pop(key) for key in list(new) if not hasattr(Degradation(), key)}
+        new |= {"noise_parameters": self.noise_parameters | parameters, "sources": sources}
+        return dataclasses.replace(self, **new)
+
+    def over(self, other: "Degradation") -> "Degradation":
+        """These settings, with the other's for whatever they leave unknown."""
+        if self.noise not in (None, other.noise):  # another family's parameters mean nothing here
+            sources = {k: v for k, v in other.sources.items() if k not in other.noise_parameters}
+            other = dataclasses.replace(other, noise_parameters={}, sources=sources)
+        values = vars(self) | self.noise_parameters
+        for key, source in self.sources.items():
+            name = self.kernel_name if key == "kernel" else None
+            other = other.updated(source, kernel_name=name, **{key: values[key]})
+        return other
+
+    def without_blur(self) -> "Degradation":
+        return dataclasses.replace(self, kernel=np.ones((1, 1)), scale=1, boundary="open")
+
+    @property
+    def missing_parameters(self) -> list[str]:
+        from icrestore.engine.noise import parameters_of  # noqa: PLC0415
+
+        return [k for k in parameters_of(self.noise or "pg") if k not in self.noise_parameters]
+
+    @property
+    def noise_model(self) -> "Noise":
+        from icrestore.engine.noise import NOISES, parameters_of  # noqa: PLC0415
+
+        if self.noise is None or self.missing_parameters:
+            name = self.noise or "pg"
+            wanted = " ".join(f"{flag(key)} N" for key in parameters_of(name))
+            raise SettingError(f"give the noise in full, as in --noise {name} {wanted}")
+        return NOISES[self.noise](**self.noise_parameters)
+
+
+def normalise_kernel(kernel: np.ndarray) -> np.ndarray:
+    """Slightly negative values, as left by subtracting a background, are kept."""
+    if kernel.ndim > 2 and sum(n > 1 for n in kernel.shape) <= 2:
+        kernel = kernel.squeeze()
+    kernel = np.atleast_2d(kernel).astype(np.float64)
+    check_size(kernel.shape, "Z" * kernel.ndim, as_kernel=True)
+    if not np.isfinite(kernel).all():
+        raise IcrestoreError("the kernel has NaN or infinite values: replace them with 0")
+    if not kernel.any():
+        raise IcrestoreError("the kernel is empty (all zero): give a bright spot on a black ground")
+    if np.abs(kernel).max() <= 1 and abs(kernel.sum() - 1) < 1e-12:
+        return kernel
+    kernel = kernel / np.abs(kernel).max()
+    if kernel.sum() < LEAST_NET_WEIGHT * np.abs(kernel).sum():
+        raise IcrestoreError(
+            "the kernel is largely negative, so it is not a blur: check its background"
+        )
+    return kernel / kernel.sum()

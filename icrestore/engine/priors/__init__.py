@@ -1,0 +1,1 @@
+"""The priors: denoisers as the solvers see them, and the networks inside them."""

@@ -1,0 +1,43 @@
+"""The bundled gradient-step denoiser, D = Id - grad g (Hurault, Leclaire and Papadakis, 2022)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from icrestore.engine.priors.unet import EMBEDDING, UNet, fold
+
+
+class GradientStepNet(nn.Module):
+    """g = sigma^2 |r|^2 / 2, where r is a smooth network with eight values a pixel, for x of shape
+    (batch, channel, row, column). x and the noise level sigma are on a full scale of 1.
+
+    An r wider than the picture learns about 1 dB more in a given time than r = x - N(x) does.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed = nn.Sequential(nn.Linear(2, EMBEDDING), nn.SiLU())
+        self.unet = UNet(16, (48, 64, 80), 32, F.silu)
+
+    def potential(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """g(x), one value a picture, for grey or RGB. Other channels each count as grey."""
+        if x.shape[1] not in (1, 3):
+            return torch.stack([self.potential(plane, sigma) for plane in x.split(1, 1)]).sum(0)
+        sigma = torch.as_tensor(sigma, device=x.device).to(x).reshape(-1, 1).expand(len(x), 1)
+        grey = torch.full_like(sigma, x.shape[1] == 1)
+        embedding = self.embed(torch.cat([(10 * sigma).log(), grey], 1))
+        sigma = sigma[..., None, None]
+        rgb = (x.expand(-1, 3, -1, -1) - 0.45) / (2 * (sigma**2 + 0.03**2).sqrt())
+        frame = torch.ones_like(x[:, :1])  # lets the network tell the border from a dark edge
+        # Zero padding: copies of the edge would each add their gradient to it.
+        r, _ = self.unet(fold(torch.cat([rgb, frame], 1), "constant"), embedding)
+        r = r[..., : (x.shape[2] + 1) // 2, : (x.shape[3] + 1) // 2]
+        return (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
+
+    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        differentiable = torch.is_grad_enabled() and (self.training or x.requires_grad)
+        with torch.enable_grad():
+            z = x if differentiable and x.requires_grad else x.detach().requires_grad_()
+            g = self.potential(z, sigma).sum()
+            (gradient,) = torch.autograd.grad(g, z, create_graph=differentiable)
+        return x - gradient

@@ -1,0 +1,1 @@
+"""The solvers: each recursion, its default parameters, and the one loop that runs them."""

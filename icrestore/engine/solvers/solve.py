@@ -1,0 +1,127 @@
+"""Solves one problem by any method."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from icrestore.engine.operators import fourier_filter, laplacian
+from icrestore.engine.priors.base import Denoiser
+from icrestore.engine.problem import Problem
+from icrestore.engine.solvers import certificate, loop, presets
+from icrestore.engine.solvers.defaults import set_up
+from icrestore.engine.solvers.methods import METHODS, Method, Setup
+from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
+from icrestore.options import FAST, Options
+
+# Sees an iteration's number, its estimate and residual, and the energy of a certified run.
+Observer = Callable[[int, Tensor, Tensor, float | None], None]
+FLUX_RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
+WIDE_RADIUS, WIDE_STAGES = 10, 11  # worth 0.2 dB on held-out pictures under wide, hollow kernels
+BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
+
+
+def solve(
+    problem: Problem,
+    options: Options,
+    net: UnrolledNet,
+    denoisers: Sequence[Denoiser] = (),
+    observe: Observer = lambda *_: None,
+) -> tuple[Tensor, certificate.Certificate | None]:
+    """The restored picture, and its certificate if one was asked for."""
+    a, found = problem.operator, None
+    start = a.start(problem.y)
+    if options.method == FAST:
+        taken = problem.as_gaussian() if options.fidelity == "gaussian" else problem
+        x = fast(net, taken, options.iterations or _stages(problem), options.strength, observe)
+    else:
+        method = METHODS[options.method]
+        warm = method.warm or problem.mask is not None  # a cold start is slow to fill gaps
+        warm = warm and options.preset is None and a.shift_invariant
+        if warm:
+            start = fast(net, problem, _stages(problem), options.strength)
+        if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi
+            y = problem.unclipped(a.forward(start))
+            problem = dataclasses.replace(problem, y=y, clipped=None)
+        setup = set_up(method, problem, denoisers, options, warm)
+        if options.certificate or options.certified:
+            x, found = _inspect(method, setup, start, options.certified, observe)
+        else:
+            x = loop.run(method.begin(setup, start), start, setup.stop, _unrated(observe))
+    z = a.forward(x)
+    misfit = problem.masked(problem.unclipped(z) - z)
+    loop.check(misfit, problem.y, problem.noise_level * options.strength)
+    if a.shift_invariant and options.preset is None:
+        x = x + _lost_flux(problem, misfit)
+    return x, found
+
+
+def expected_iterations(options: Options) -> int:
+    usual = METHODS[options.method].stop.minimum if options.method in METHODS else STAGES
+    return options.iterations or (presets.ITERATIONS if options.preset else usual)
+
+
+def _stages(problem: Problem) -> int:
+    """A wide kernel leaves a broad band at an open border half measured, which is slow to fill."""
+    wide = problem.mask is not None and problem.operator.support_radius >= WIDE_RADIUS
+    return WIDE_STAGES if wide else STAGES
+
+
+def _unrated(observe: Observer) -> loop.Watcher:
+    return lambda count, x, residual: observe(count, x, residual, None)
+
+
+@functools.cache
+def has_bfloat16() -> bool:
+    found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
+
+
+def fast(
+    net: UnrolledNet,
+    problem: Problem,
+    stages: int = STAGES,
+    strength: float = 1.0,
+    observe: Observer = lambda *_: None,
+) -> Tensor:
+    problem = dataclasses.replace(problem, noise_scale=problem.noise_scale * strength)
+    half = problem.y.is_cpu and problem.noise_level >= BFLOAT16_FROM and has_bfloat16()
+    start = problem.operator.start(problem.y)
+    return loop.run(net(problem, stages, half), start, loop.Stop(stages), _unrated(observe))
+
+
+def _inspect(
+    method: Method, setup: Setup, start: Tensor, certified: bool, observe: Observer
+) -> tuple[Tensor, certificate.Certificate]:
+    """A certified run starts again, more relaxed, if L or beta outgrew its margin on the way."""
+
+    def attempt(chosen: Setup) -> tuple[Tensor, certificate.Certificate]:
+        inspector = certificate.Inspector(chosen)
+
+        def watch(count: int, x: Tensor, residual: Tensor) -> None:
+            inspector.observe(x)
+            observe(count, x, residual, inspector.energy() if certified else None)
+
+        x = loop.run(method.begin(inspector.setup, start), start, chosen.stop, watch)
+        return x, inspector.certificate()
+
+    if not certified:
+        return attempt(setup)
+    lipschitz, beta = certificate.measure(setup, start)
+    for _ in range(4):
+        x, found = attempt(certificate.certify(setup, lipschitz, beta))
+        if found.certified:
+            break
+        lipschitz, beta = max(lipschitz, found.lipschitz / found.alpha), max(beta, found.beta)
+    return x, found
+
+
+def _lost_flux(problem: Problem, misfit: Tensor) -> Tensor:
+    """The misfit's local mean. A prior may move light between neighbours, but not remove it."""
+    smooth = (-2 * FLUX_RADIUS**2 * laplacian(misfit)).exp()
+    lost = fourier_filter(misfit, smooth)
+    if problem.mask is not None:
+        lost = lost / fourier_filter(problem.mask, smooth).clamp_min(0.2)
+    return problem.operator.start(lost)

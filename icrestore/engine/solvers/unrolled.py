@@ -1,0 +1,181 @@
+"""The `fast` method: a few stages of data step and prior, trained end to end."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from icrestore.engine.data_step import data_step
+from icrestore.engine.operators import laplacian
+from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned
+from icrestore.engine.problem import Problem
+
+STAGES = 6
+WIDTHS = (48, 80, 112)
+# Conjugate-gradient steps as (restoring, training), by (pixels are missing, the noise is uneven).
+STEPS = {
+    (False, False): (0, 0),
+    (False, True): (8, 6),
+    (True, False): (12, 8),
+    (True, True): (22, 12),
+}
+
+
+class UnrolledNet(nn.Module):
+    """One U-Net serves every stage. A small network reads the blur, the noise and the stage's
+    place in the run, and sets the data step and the U-Net's thresholds from them.
+
+    Each stage sees the picture a quarter turn on from the last. Every filter then does the work of
+    four, and the stages' errors differ and partly cancel, at no cost in arithmetic.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.describe = nn.Sequential(nn.Linear(14, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU())
+        self.embed = nn.Linear(64, EMBEDDING)
+        self.knobs = nn.Linear(64, 7)  # a stage's parameters; stored weights fix this name
+        self.unet = UNet(32, WIDTHS, 16, torch.relu_)
+        self.recall = nn.ModuleList(nn.Conv2d(n, n, 1, bias=False) for n in WIDTHS)
+        for parameter in (*self.knobs.parameters(), *self.recall.parameters()):
+            nn.init.zeros_(parameter)
+        self.turn = 1  # quarters a stage; saved with the weights, which must be trained for it
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.turn)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.turn = int(state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(prefix + "_extra_state", torch.tensor(0))  # version 1 does not turn
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def forward(
+        self, problem: Problem, stages: int = STAGES, bfloat16: bool = False
+    ) -> Iterator[Tensor]:
+        """Yields each stage's estimate. `bfloat16` applies to the U-Net alone."""
+        blur, y = problem.operator, problem.y
+        z = previous = blur.start(y)
+        level = problem.noise_level * (problem.noise_scale + y.new_zeros(len(y), 1, 1, 1))
+        level = level.mean(1, keepdim=True)
+        rough, descriptors = laplacian(z), _descriptors(problem, level)
+        high, low = (1.5 * level).clamp_min(40 / 255), level.clamp_min(2 / 255 * blur.scale)
+        high = torch.minimum(high, 12 * low)
+        memory: list[Tensor] = []
+        for stage in range(stages):
+            # Training rarely runs one stage alone, which does best when set as the middle of three.
+            place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
+            when = [place, stage == 0, stage == stages - 1, math.log(length / STAGES)]
+            hidden = self.describe(
+                torch.cat([descriptors, *(descriptors[:, :1] * 0 + v for v in when)], 1)
+            )
+            spectrum, momentum, error, boost = self.knobs(hidden)[..., None, None].tensor_split(
+                (4, 5, 6), 1
+            )
+            sigma = high ** (1 - place) * low**place
+            prior = _error_spectrum(spectrum, sigma, rough, stage == 0, y.shape[1])
+            start = z + momentum * (z - previous)
+            x, weight = self._fit(problem, start, prior, error.exp(), stage == 0)
+            noise_map = _noise_map(problem, weight * level**2)
+            sigma = sigma * boost.exp()
+            previous, quarters = z, self.turn * (stage + 1 - stages)  # the last stage is upright
+            with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+                z, memory = self._clean(x, x - z, noise_map, sigma, hidden, memory, quarters)
+            yield z
+
+    def _fit(
+        self, problem: Problem, z: Tensor, prior: Tensor, prediction_error: Tensor, first: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Moves z towards the data. Also returns each measurement's weight."""
+        a, noise = problem.operator, problem.noise
+        predicted = a.forward(z)
+        if first:  # no estimate yet to tell outliers, or the photon count, by
+            smooth = F.avg_pool2d(F.pad(problem.y, (2,) * 4, "replicate"), 5, 1)
+            residual, variance = problem.y - predicted, noise.variance(smooth)
+        else:
+            y = predicted + (problem.unclipped(predicted) - predicted) / problem.noise_scale
+            residual, variance = noise.linearise(predicted, y, prediction_error)
+            residual = residual * problem.noise_scale
+        weight = problem.masked(1 / (variance * problem.noise_scale**2))
+        channels = torch.is_tensor(problem.noise_scale) and problem.noise_scale.shape[1] > 1
+        steps = STEPS[problem.mask is not None, channels or not noise.uniform][self.training]
+        change = data_step(
+            a, problem.masked(residual), weight, prior, steps, problem.noise_spectrum
+        )
+        return z + change, weight
+
+    def _clean(
+        self,
+        x: Tensor,
+        change: Tensor,
+        noise_map: Tensor,
+        sigma: Tensor,
+        hidden: Tensor,
+        memory: list[Tensor],
+        quarters: int = 0,
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Denoises x, seeing what the data step changed and the last stage's own features."""
+        picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
+        planes = [picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), noise_map]
+        recalled = [turned(f(m), self.turn) for f, m in zip(self.recall, memory, strict=False)]
+        out, memory = self.unet(
+            fold(torch.cat(planes, 1), "replicate", quarters), self.embed(hidden), recalled
+        )
+        out = turned(F.pixel_shuffle(out.contiguous(), 2), -quarters)[
+            ..., : x.shape[2], : x.shape[3]
+        ]
+        noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
+        return x - sigma * noise - out[:, 3:].tanh() * change, memory
+
+
+def _descriptors(problem: Problem, level: Tensor) -> Tensor:
+    """Ten numbers that describe each picture's blur and noise, whatever its size."""
+    blur, one = problem.operator, torch.ones_like(level[:, 0, 0, 0])
+    rough = laplacian(problem.y)
+    fine = laplacian(problem.y.new_empty(blur.shape))
+    bands = [torch.ones_like(fine), (-4 * fine).exp(), (-25 * fine).exp()]
+    power = blur.gram * blur.scale**2
+    passed = [((power * b).sum((-2, -1)) / b.sum() + 1e-4).log().flatten() / 3 for b in bands]
+    coarse = [0 * one, 0 * one]
+    if problem.noise_spectrum is not None:
+        band = (-4 * rough).exp()
+        power = ((problem.noise_spectrum * band).sum((-2, -1)) / band.sum()).log()
+        coarse = [power[:, 0], power[:, -1]]
+    pixel = level[:1]
+    efficiency = problem.noise.linearise(pixel, pixel, pixel**0)[1] / problem.noise.variance(pixel)
+    descriptors: list[Tensor | float] = [
+        (20 * level).log().flatten(),
+        *(p + 0.5 for p in passed),
+        *coarse,
+        efficiency.log().flatten(),
+        float(not problem.noise.uniform),
+        math.log(blur.scale),
+        float(problem.y.shape[1] == 1),
+    ]
+    return torch.stack([one * value for value in descriptors], 1)
+
+
+def _error_spectrum(
+    learned: Tensor, sigma: Tensor, rough: Tensor, first: bool, channels: int
+) -> Tensor:
+    """How wrong the estimate may be at each frequency: a power law, far lower for chroma."""
+    planes = []
+    for axis, usual in enumerate((8.0, 1.0) if channels == 3 else (4.0,)):
+        slope = learned[:, 2 + axis, None] + (1.0 if first else 0.3)
+        size = learned[:, axis, None] + (usual * (0.2 if first else 1) * sigma**2).log()
+        planes.append((size - slope * (4 * rough + 0.05).log()).exp())
+    return torch.cat(planes + planes[1:], 1)
+
+
+def _noise_map(problem: Problem, weight: Tensor) -> Tensor:
+    """Two planes on the fine grid: each pixel's relative noise, and whether it was measured."""
+    weight = weight.detach()
+    measured = (weight > 0).to(weight.dtype)
+    if problem.clipped is not None:
+        measured = measured - 0.5 * problem.clipped.abs()
+    noisiness = (weight.mean(1, keepdim=True) + 0.05).log() / 2
+    planes = torch.cat([noisiness, measured.mean(1, keepdim=True)], 1)
+    return F.interpolate(planes, problem.operator.shape) if problem.operator.scale > 1 else planes

@@ -1,0 +1,209 @@
+"""TIFF, with ImageJ and OME stacks, through tifffile."""
+
+import re
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from icrestore.errors import IcrestoreError
+from icrestore.io import imagej, ome, tiff_exif
+from icrestore.io.exif import ORIENTATION, resized, upright
+from icrestore.io.picture import Picture
+from icrestore.limits import check_record, check_size
+
+_RECORD, _ICC, _XMP, _IPTC = 65187, 34675, 700, 33723  # the first is in the range for private use
+_GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)  # GeoTIFF and GDAL
+_PER_INCH = {2: 1.0, 3: 2.54}
+_READABLE = ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED")
+
+
+def _inverted(pixels: np.ndarray, bits: int) -> np.ndarray:
+    if pixels.dtype.kind == "f":
+        return 1 - pixels
+    return ~pixels if pixels.dtype.kind == "i" else (2**bits - 1) - pixels
+
+
+def _parts(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
+    """Everything but thumbnails."""
+    return [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series[:1]
+
+
+def _check_whole(tiff: tifffile.TiffFile, first: tifffile.TiffPageSeries) -> None:
+    """tifffile reads what it can find of a stack, and only logs the rest as missing."""
+    several = len({*re.findall(r'FileName="([^"]*)"', tiff.ome_metadata or "")}) > 1
+    if several and any(page is None for page in first):
+        raise IcrestoreError("some of its planes are missing: put all the set's files beside it")
+    if tiff.is_scanimage:  # its pages are reckoned, not followed
+        return
+    file, page = tiff.filehandle, first.keyframe
+    file.seek(link := tiff.pages.next_page_offset or 0)
+    onward = int.from_bytes(
+        file.read(tiff.tiff.offsetsize), "big" if tiff.byteorder == ">" else "little"
+    )
+    stack = (tiff.imagej_metadata or {}).get("images", 1) > 1 and first.size == page.size
+    unread = file.size - page.dataoffsets[0] - sum(page.databytecounts) >= page.nbytes
+    if onward > link or (stack and unread and page.offset < page.dataoffsets[0]):
+        raise ValueError("cut short")
+
+
+def _planes(tiff: tifffile.TiffFile, as_kernel: bool) -> tuple[np.ndarray, str]:
+    """Every full-size page. Pages written one at a time count as a stack."""
+    first, *_ = parts = _parts(tiff)
+    check_size(first.shape, first.axes, as_kernel)
+    _check_whole(tiff, first)
+    if len(parts) == 1:
+        return first.asarray(), first.axes
+    if tiff.is_ome or any((s.shape, s.dtype) != (first.shape, first.dtype) for s in parts):
+        raise IcrestoreError(f"it holds {len(parts)} separate pictures: save each to its own file")
+    check_size((len(parts), *first.shape), "I" + first.axes, as_kernel)
+    return np.stack([part.asarray() for part in parts]), "I" + first.axes
+
+
+def _bytes(page: tifffile.TiffPage, code: int) -> bytes | None:
+    if code not in page.tags:
+        return None
+    check_record(page.tags[code].valuebytecount)
+    tag, file = page.tags[code], page.parent.filehandle
+    file.seek(tag.valueoffset)
+    data = file.read(tag.valuebytecount)
+    return data.rstrip(b"\0") if tag.dtype == tifffile.DATATYPE.ASCII else data
+
+
+def _colours(
+    tiff: tifffile.TiffFile, pixels: np.ndarray, axes: str
+) -> tuple[np.ndarray, str, dict[str, Any]]:
+    """Pixels as brightness, and how to store them as they were."""
+    page = _parts(tiff)[0].keyframe
+    kind, bits = PHOTOMETRIC(page.photometric).name, page.bitspersample
+    if kind == "YCBCR" and page.compression in (6, 7):
+        kind = "RGB"  # the JPEG decoder has converted it
+    if kind not in _READABLE:
+        raise IcrestoreError(f"{kind} colour is not supported: save it as RGB or grey")
+    stored: dict[str, Any] = {}
+    if tiff.is_imagej and kind.startswith("MINIS") and "S" not in axes and bits > 8:
+        shown = {"photometric": kind.lower(), "colormap": page.colormap}  # how ImageJ displays it
+        return pixels, axes, {"display": shown}
+    if kind == "PALETTE" and page.colormap is not None:
+        table = page.colormap
+        if tiff.is_imagej or tiff.is_ome:  # a display table over measured values
+            return pixels, axes, {"photometric": "palette", "colormap": table}
+        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+        return table.T[pixels.astype(np.intp)], axes + "S", {}
+    if pixels.dtype.kind in "bu" and bits < 8:
+        pixels, bits = (pixels.astype(np.uint16) * 255 // (2**bits - 1)).astype(np.uint8), 8
+    if kind in ("MINISWHITE", "SEPARATED"):
+        pixels = _inverted(pixels, bits)
+        stored = {"photometric": kind.lower(), "bitspersample": bits}
+    alpha = kind != "SEPARATED" and page.samplesperpixel == 2 and any(page.extrasamples)
+    if "S" in axes and kind != "RGB" and not alpha:
+        stored |= {"planarconfig": "contig" if axes[-1] == "S" else "separate"}
+        axes = axes.replace("C", "Q").replace("S", "C")
+    if page.extrasamples:
+        stored["extrasamples"] = page.extrasamples
+    return pixels, axes, stored
+
+
+def read(stream: BinaryIO, as_kernel: bool) -> Picture:
+    with tifffile.TiffFile(stream) as tiff:
+        page, sized = tiff.pages.first, _parts(tiff)[0].keyframe
+        record, icc, xmp, iptc = (_bytes(page, code) for code in (_RECORD, _ICC, _XMP, _IPTC))
+        pixels, axes, stored = _colours(tiff, *_planes(tiff, as_kernel))
+        plain = not (tiff.is_imagej or tiff.is_ome or page.description == page.shaped_description)
+        geography = [page.tags[code] for code in _GEOGRAPHY if code in page.tags]
+        native: dict[str, Any] = {
+            "stored": stored,
+            "iptc": iptc,
+            "dtype": pixels.dtype,
+            "imagej": tiff.imagej_metadata if tiff.is_imagej and not tiff.is_ome else None,
+            "ome": tiff.ome_metadata,
+            "shaped": (tiff.shaped_metadata or [{}])[0],
+            "description": page.description.encode() if plain else None,
+            "resolution": (sized.resolution, sized.resolutionunit) if 282 in sized.tags else None,
+            "geography": [(t.code, int(t.dtype), t.count, t.value, True) for t in geography],
+        }
+        dpi, orientation = None, page.tags.valueof(ORIENTATION, 1)
+        factor = imagej.units_per_inch(native["imagej"] or {})
+        factor = factor or _PER_INCH.get(sized.resolutionunit)
+        if native["resolution"] and factor:
+            dpi = (sized.resolution[0] * factor, sized.resolution[1] * factor)
+        if orientation > 4 and native["resolution"]:
+            native["resolution"] = (sized.resolution[::-1], sized.resolutionunit)
+        exif = tiff_exif.extract(stream, page, native["description"])
+    inverted = stored.get("display", {}).get("photometric") == "miniswhite"
+    notes = ("ImageJ shows it inverted, but its counts are used as they are stored",) * inverted
+    picture = Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native, notes=notes)
+    return upright(picture, orientation)
+
+
+def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
+    """The pixels and their interpretation, as they came if the type is still the same."""
+    pixels, axes, native = picture.pixels, picture.axes, picture.native_to("tiff")
+    samples = pixels.shape[axes.index("S")] if "S" in axes else 1
+    options: dict[str, Any] = {"photometric": "rgb" if samples > 2 else "minisblack"}
+    if samples > 1:
+        options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
+    if samples in (2, 4):
+        options["extrasamples"] = ["unassalpha"]
+    stored = native.get("stored", {})
+    if "display" in stored:
+        return pixels, stored["display"]
+    options |= stored
+    if pixels.dtype != native.get("dtype", pixels.dtype):
+        options.pop("bitspersample", None)
+        if options.pop("colormap", None) is not None or options["photometric"] == "miniswhite":
+            options["photometric"] = "minisblack"
+    if options["photometric"] in ("miniswhite", "separated"):
+        bits = options.get("bitspersample", 0)
+        pixels = pixels.clip(max=2**bits - 1) if pixels.dtype.kind == "u" else pixels
+        pixels = _inverted(pixels, bits)
+    return pixels, options
+
+
+def _description(picture: Picture) -> dict[str, Any]:
+    native, axes = picture.native_to("tiff"), picture.axes
+    if native.get("ome"):
+        xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
+        return {"description": xml, "metadata": None}
+    if native.get("imagej") and ("S" not in axes or picture.pixels.dtype == np.uint8):
+        retyped = picture.pixels.dtype != native["dtype"]
+        kept = imagej.update(native["imagej"], picture.zoom, retyped)
+        return {"imagej": True, "metadata": kept | {"axes": axes.replace("I", "Z")}}
+    kept = {k: v for k, v in native.get("shaped", {}).items() if k not in ("shape", "truncated")}
+    if "planarconfig" in native.get("stored", {}):
+        axes = axes.replace("C", "S")
+    caption = native.get("description") or tiff_exif.caption(picture.exif)
+    return {"description": caption or None, "metadata": kept | {"axes": axes}}
+
+
+def write(picture: Picture, stream: BinaryIO) -> None:
+    native, zoom = picture.native_to("tiff"), picture.zoom
+    pixels, options = _storage(picture)
+    if native.get("resolution"):
+        (across, down), unit = native["resolution"]
+        options |= {"resolution": (across * zoom, down * zoom), "resolutionunit": unit}
+    elif picture.resolution:
+        options |= {"resolution": picture.resolution, "resolutionunit": "inch"}
+    exif = resized(picture)
+    tags = tiff_exif.tags(exif)
+    for code, kind, count, value, once in native.get("geography", []):
+        steps = {33550: (0, 1), 34264: (0, 1, 4, 5)}.get(code, ())
+        places = range(0) if code != 33922 else [i for i in range(count) if i % 6 < 2]
+        scaled = (
+            v / zoom if i in steps else v * zoom if i in places else v for i, v in enumerate(value)
+        )
+        kept = value.encode() if isinstance(value, str) else value
+        tags.append((code, kind, count, tuple(scaled) if steps or places else kept, once))
+    for code, kind, data in (
+        (_RECORD, 2, picture.record),
+        (_ICC, 7, picture.icc),
+        (_XMP, 1, picture.xmp),
+        (_IPTC, 7, native.get("iptc")),
+    ):
+        if data:
+            tags.append((code, kind, len(data), data, True))
+    options |= _description(picture)
+    options |= {"byteorder": "<", "software": False, "ome": False, "extratags": tags}
+    tifffile.imwrite(stream, pixels, **options)
+    tiff_exif.attach(exif, stream)

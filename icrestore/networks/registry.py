@@ -1,0 +1,138 @@
+"""The denoiser registry: names, files and callables become denoisers. Each loads once a process."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from icrestore.engine.priors.base import Denoiser
+from icrestore.engine.priors.gradient_step import GradientStepNet
+from icrestore.engine.priors.tv import TotalVariation
+from icrestore.engine.solvers.methods import METHODS
+from icrestore.engine.solvers.unrolled import UnrolledNet
+from icrestore.errors import SettingError
+from icrestore.io import store
+from icrestore.networks import checkpoints, published
+from icrestore.options import FAST, Options, choose
+
+Net = TypeVar("Net", bound=nn.Module)
+Maker = Callable[[], Denoiser]  # a denoiser may keep state, so each run makes its own
+
+
+def pick_device(name: str) -> torch.device:
+    available: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+        "cpu": lambda: True,
+    }
+    if name == "auto":
+        name = next(kind for kind, check in available.items() if check())
+    kind = name.partition(":")[0]
+    choose("device", kind, ("auto", *available))
+    if not available[kind]():
+        raise SettingError(f"torch finds no {kind} device here: use --device cpu")
+    return torch.device(name)
+
+
+def bundled_path(name: str) -> Path:
+    return store.bundled("weights") / f"{name}.safetensors"
+
+
+@functools.lru_cache(8)
+def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Net:
+    with torch.random.fork_rng([]):  # building a network must not disturb the caller's seed
+        return checkpoints.install(kind(), checkpoints.read(path), path, device)
+
+
+def own(kind: type[Net], path: Path, device: torch.device) -> Net:
+    """A network of one of icrestore's two designs."""
+    return _own(kind, path, path.stat().st_mtime_ns, device)  # type: ignore[arg-type]
+
+
+@functools.lru_cache(8)
+def _from_file(path: Path, _changed: int, kind: str | None, device: torch.device) -> Denoiser:
+    state = checkpoints.read(path)
+    if "knobs.weight" in state:
+        raise SettingError(f"--denoiser {path} holds weights for --method fast: use that method")
+    if "unet.head.weight" in state:
+        return own(GradientStepNet, path, device)
+    return published.from_state(state, path, kind, device)
+
+
+DENOISERS: dict[str, Callable[[torch.device], Denoiser]] = {
+    "gs": lambda device: own(GradientStepNet, bundled_path("gs"), device),
+    "tv": lambda device: TotalVariation(),
+    **{name: functools.partial(published.named, name) for name in published.NETWORKS},
+}
+
+
+class _Foreign:
+    """Someone else's denoiser, which may mark its input for gradients or expose a potential."""
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self.denoiser, self.potential = denoiser, getattr(denoiser, "potential", None)
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        return self.denoiser(x.detach(), sigma).detach()
+
+
+def _maker(spec: Any, device: torch.device) -> Maker:
+    if callable(spec):
+        return lambda: _Foreign(spec)
+    name = os.fspath(spec)
+    if name in DENOISERS:
+        return lambda: DENOISERS[name](device)
+    prefix, _, rest = name.partition(":")
+    kind, path = (prefix, Path(rest)) if prefix in published.NETWORKS else (None, Path(name))
+    if not os.path.isfile(path):
+        raise SettingError(
+            f"--denoiser {name}: give a checkpoint file, or one of {', '.join(DENOISERS)}"
+        )
+    return lambda: _from_file(path, path.stat().st_mtime_ns, kind, device)
+
+
+def split(denoiser: Any) -> list[Any]:
+    if isinstance(denoiser, str) and not os.path.isfile(denoiser):
+        return [part.strip() for part in denoiser.split(",")]
+    several = isinstance(denoiser, Sequence) and not isinstance(denoiser, str)
+    return list(denoiser) if several else [denoiser]
+
+
+@dataclasses.dataclass(frozen=True)
+class Priors:
+    """What one method needs. `fast` also gives the other methods their warm start."""
+
+    device: torch.device
+    fast: UnrolledNet
+    makers: list[Maker]
+
+    @classmethod
+    def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
+        """One given denoiser takes the place of each `gs` in the method; two take both places."""
+        device, weights = pick_device(device_name), bundled_path(FAST)
+        given = [] if denoiser is None else split(denoiser)
+        if options.method == FAST:
+            if given:
+                named = len(given) == 1 and not callable(given[0]) and os.path.isfile(given[0])
+                if not named or "knobs.weight" not in checkpoints.read(Path(given[0])):
+                    raise SettingError(
+                        "fast has its own prior: for --denoiser, add --method dys-gs-tv"
+                    )
+                weights = Path(given[0])
+            return cls(device, own(UnrolledNet, weights, device), [])
+        places: list[Any] = list(METHODS[options.method].denoisers)
+        if len(given) > len(places):
+            raise SettingError(
+                f"{options.method} takes {len(places)} denoiser(s), not {len(given)}"
+            )
+        if given:
+            places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
+        return cls(device, own(UnrolledNet, weights, device), [_maker(p, device) for p in places])
+
+    def denoisers(self) -> list[Denoiser]:
+        return [make() for make in self.makers]

@@ -1,0 +1,93 @@
+"""Makes test measurements: blur, downsample, add noise."""
+
+import dataclasses
+import zlib
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import torch
+
+from icrestore.degradation import NONE, Degradation
+from icrestore.engine.operators import blur_operator
+from icrestore.errors import IcrestoreError, SettingError
+from icrestore.io.record import CORRUPTED, RESTORED, Record
+from icrestore.io.tasks import Task, is_result
+from icrestore.layout import Layout, full_scale, quantise
+from icrestore.pipeline.describe import from_flags
+from icrestore.pipeline.request import Request
+from icrestore.psf import kernels
+
+
+def prepare(settings: dict[str, Any], seed: int) -> Request:
+    if not 0 <= seed < 2**63:
+        raise SettingError(f"--seed is {seed}: give a whole number, 0 or more")
+    kernel, name = kernels.load(settings["kernel"])  # refuses "auto"
+    request = Request.of(settings | {"kernel": kernel, "boundary": "circular"})
+    _ = from_flags(request, 1.0).noise_model
+    named = dataclasses.replace(request.degradation, kernel_name=name)
+    return dataclasses.replace(request, degradation=named)
+
+
+def corrupt(
+    image: Any,
+    *,
+    noise: Any = None,
+    kernel: Any = NONE,
+    scale: int = 1,
+    seed: int = 0,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    offset: float = 0.0,
+    axes: str | None = None,
+    dtype: npt.DTypeLike | None = None,
+    **noise_parameters: float,
+) -> Any:
+    """Blurs a picture circularly, keeps `[::scale, ::scale]`, and adds noise, then `offset`.
+
+    The bottom and right are first cropped to a multiple of `scale`. The result is an array or a
+    tensor like `image`, of its type unless `dtype` says otherwise: integers are clipped and
+    rounded, and floats are not, which is the paper's protocol.
+    """
+    camera = {"gain": gain, "read_noise": read_noise, "offset": offset, **noise_parameters}
+    request = prepare({"noise": noise, "kernel": kernel, "scale": scale, **camera}, seed)
+    return _degraded(image, axes, request, seed, dtype)[0]
+
+
+def _degraded(
+    image: Any, axes: str | None, request: Request, seed: int, dtype: npt.DTypeLike | None
+) -> tuple[Any, Degradation]:
+    layout, planes = Layout.of(image, axes)
+    unit, target = full_scale(planes.dtype), np.dtype(dtype or planes.dtype)
+    degradation = from_flags(request, unit)
+    model, scale, offset = degradation.noise_model, degradation.scale, degradation.offset
+    h, w = (n - n % scale for n in planes.shape[2:])
+    if not h * w:
+        raise IcrestoreError(f"it is too small to reduce by {scale}: use a lower --scale")
+    blur = blur_operator(torch.from_numpy(degradation.kernel), (h, w), scale)
+    generator = torch.Generator().manual_seed(seed)
+    result = np.empty((*planes.shape[:2], h // scale, w // scale), target)
+    for plane, channel in np.ndindex(planes.shape[:2]):
+        x = torch.from_numpy(planes[plane, channel, :h, :w].astype(np.float64) / unit)
+        y = x[::scale, ::scale]
+        if channel < layout.colours:
+            known = x.isfinite()
+            z = blur.forward(x if known.all() else x.where(known, x[known].mean().nan_to_num()))
+            y = (model.sample(z, generator) + offset / unit).where(y.isfinite(), torch.nan)
+        result[plane, channel] = quantise(y.numpy() * full_scale(target), target)
+    return layout.undo(result), degradation
+
+
+def corrupt_task(task: Task, request: Request, seed: int, in_batch: bool) -> list[str] | None:
+    """Returns what the user should be told, or None for an earlier result, which is passed over."""
+    picture = task.read()
+    if task.walked and is_result(picture, (CORRUPTED, RESTORED)):
+        return None
+    seed += zlib.crc32(bytes(task.relative)) * in_batch  # its own noise, whatever else is there
+    dtype = np.float32 if task.format(picture) in ("tiff", "npy", "fits") else None
+    pixels, degradation = _degraded(picture.pixels, picture.axes, request, seed, dtype)
+    result = dataclasses.replace(picture, pixels=pixels, zoom=1 / degradation.scale)
+    details = {"seed": seed, "source_type": picture.pixels.dtype.name}
+    made = Record(CORRUPTED, result.size, degradation, details)
+    encoded = made.encode(full_scale(picture.pixels.dtype))
+    return [*picture.notes, *task.write(dataclasses.replace(result, record=encoded))]

@@ -1,0 +1,100 @@
+"""Pixels that are not measurements of the scene: hot ones, no-data markers and blanked ones."""
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from icrestore.degradation import Degradation
+from icrestore.layout import full_scale, quantise
+
+NO_DATA = 1e36  # GIS and netCDF programs mark gaps in floats with values past this
+MARKERS = (-999, -9999, -32767, -32768, -99999)  # or with one of these, far below the data
+SHARPER, DEVIATIONS = 3, 15  # how far a hot pixel is past the sharpest star, and past the noise
+MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
+
+
+def without_markers(planes: np.ndarray) -> np.ndarray:
+    if planes.dtype.kind != "f" or planes.itemsize < 4:
+        return planes
+    finite = np.isfinite(planes)
+    marked = finite & (np.abs(planes) > NO_DATA)
+    finite ^= marked
+    if (lowest := planes.min(where=finite, initial=0)) in MARKERS:
+        pile = planes == lowest
+        if lowest / 2 < planes.min(where=finite & ~pile, initial=np.inf) < np.inf:
+            marked |= pile
+    return np.where(marked, np.nan, planes) if marked.any() else planes
+
+
+def blanked(plane: np.ndarray, colours: int) -> np.ndarray | None:
+    """The fully transparent pixels, if an editor has painted them all one colour."""
+    if len(plane) != colours + 1:
+        return None
+    clear = plane[-1] == 0
+    under = plane[:colours, clear]
+    return clear if 0 < under.shape[1] < clear.size and (under == under[:, :1]).all() else None
+
+
+def _surroundings(windows: np.ndarray) -> np.ndarray:
+    """The median and the ring's mean of each nine values. The first also sees past a streak."""
+    return np.stack([np.median(windows, -1), np.delete(windows, 4, -1).mean(-1)])
+
+
+def _is_peak(windows: np.ndarray, ground: float = 0.0) -> np.ndarray:
+    """Rules out the steep flank of a bright star."""
+    return windows[:, 4] - ground >= 0.3 * (windows.max(-1) - ground)
+
+
+def _sharpest(kernel: np.ndarray, scale: int) -> np.ndarray:
+    """The most that a point of light can stand above each of its `_surroundings`, as a ratio."""
+    side, lit = 2 * scale + 1, kernel >= 0.05 * kernel.max()
+    windows = sliding_window_view(np.pad(kernel, scale), (side, side))[..., ::scale, ::scale]
+    windows = windows[lit].reshape(-1, 9)
+    windows = windows[_is_peak(windows)]
+    return (windows[:, 4] / _surroundings(windows).clip(1e-12)).max(1, keepdims=True)
+
+
+def _hot(
+    plane: np.ndarray, degradation: Degradation, sharpest: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The rows and columns of one channel's hot pixels, and their neighbours' medians."""
+    unit, step = full_scale(plane.dtype), 1 + int(plane.size**0.5) // 256
+    sample = plane[::step, ::step]
+    sample = sample[np.isfinite(sample)].astype(np.float64)
+    ground = float(np.quantile(sample, 0.01)) if sample.size else 0.0
+
+    def margin(counts: np.ndarray | float) -> np.ndarray:
+        level = torch.as_tensor((counts - degradation.offset) / unit, dtype=torch.float64)
+        deviation = degradation.noise_model.variance(level).sqrt().numpy() * unit
+        return DEVIATIONS * deviation * max(degradation.channel_noise or [1])
+
+    padded = np.pad(plane, 1, "edge")
+    least = np.minimum(plane, padded[:-2, 1:-1])
+    for shifted in (padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]):
+        np.minimum(least, shifted, out=least)
+    rows, columns = np.nonzero(plane > 1.5 * least + float(margin(ground) - ground / 2))
+    windows = sliding_window_view(padded, (3, 3))[rows, columns].reshape(-1, 9).astype(np.float64)
+    around = _surroundings(windows)
+    allowed = ground + SHARPER * sharpest * np.maximum(around - ground, margin(ground) / DEVIATIONS)
+    hot = (windows[:, 4] > allowed + margin(around[0])).any(0) & np.isfinite(windows[:, 4])
+    # A star that is only sharper than the kernel says still lifts its neighbours.
+    hot &= _is_peak(windows, ground) & (20 * (around[0] - windows.min(-1)) < windows[:, 4] - ground)
+    hot &= hot.sum() <= max(MOST * plane.size, 1)
+    return rows[hot], columns[hot], around[0, hot]
+
+
+def mend(planes: np.ndarray, channels: int, degradation: Degradation) -> tuple[np.ndarray, int]:
+    """Replaces pixels that are far sharper than the blur allows, and counts them.
+
+    Deconvolving one would ring across the picture. Without blur, none can be told from a star.
+    """
+    sharpest, mended, count = _sharpest(degradation.kernel, degradation.scale), planes, 0
+    for index in np.ndindex(len(planes), channels if sharpest.min() < 100 else 0):
+        for _ in range(4):  # the fainter parts of a streak show once the brightest have gone
+            with np.errstate(invalid="ignore", over="ignore"):
+                rows, columns, values = _hot(mended[index], degradation, sharpest)
+            if not len(values):
+                break
+            mended, count = mended if count else planes.copy(), count + len(values)
+            mended[*index, rows, columns] = quantise(values, planes.dtype)
+    return mended, count

@@ -1,0 +1,77 @@
+"""Step 2: merges what is known of the degradation. The flags come first, then the record."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from icrestore.degradation import FLAG, RECORD, Degradation
+from icrestore.errors import IcrestoreError, SettingError
+from icrestore.io import record
+from icrestore.layout import full_scale
+from icrestore.pipeline.read import Measurement
+from icrestore.pipeline.request import Request
+
+
+def from_flags(request: Request, counts: float) -> Degradation:
+    """The flags, with a camera's electrons converted for a full scale of so many `counts`."""
+    gain, read_noise = map(request.settings.get, ("gain", "read_noise"))
+    if gain is None:
+        return request.degradation
+    sigma_g = None if read_noise is None else 255 * read_noise / (gain * counts)
+    return request.degradation.updated(FLAG, sigma_g=sigma_g, sigma_p=gain * counts)
+
+
+def _camera_full_scale(measurement: Measurement, request: Request, found: record.Record) -> float:
+    """The full scale that --gain and --offset refer to. `corrupt` turns counts into floats from 0
+    to 1, and they are then for whichever of the two brings them nearer to the record."""
+    now, gain, recorded = measurement.full_scale, request.settings.get("gain"), found.degradation
+    if gain and (photons := recorded.noise_parameters.get("sigma_p")):
+        implied = photons / gain
+    elif request.degradation.offset * recorded.offset > 0:
+        implied = request.degradation.offset / recorded.offset
+    else:
+        return now
+    integers = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+    source = found.details.get("source_type")
+    before = full_scale(np.dtype(source)) if source in integers else now
+    return min(now, before, key=lambda scale: abs(math.log(scale / implied)))
+
+
+def _record(measurement: Measurement, flags: Degradation) -> record.Record | None:
+    """The record of a corrupted picture. A damaged one is an error unless the flags replace it."""
+    picture, notes = measurement.picture, measurement.notes
+    try:
+        found = record.parse(picture.record or b"")
+        try:
+            _ = found.degradation.noise_model
+        except (IcrestoreError, KeyError, TypeError) as error:
+            cause = "its record is damaged (no valid noise): use --no-record"
+            raise IcrestoreError(cause) from error
+    except IcrestoreError:
+        if flags.missing_parameters or "kernel" not in flags.sources:
+            raise
+        notes.append("its record cannot be read, and was ignored")
+        return None
+    if found.kind == record.RESTORED:
+        notes.append("this picture has been restored before")
+    elif found.shape != picture.size:
+        notes.append("its size has changed since its record was made, so that was ignored")
+    else:
+        return found
+    return None
+
+
+def describe(measurement: Measurement, request: Request) -> tuple[Degradation, str | None]:
+    """Also returns the type that the picture had before `corrupt`, if the record says."""
+    now, channels = measurement.full_scale, measurement.channels
+    flags = from_flags(request, now)
+    if flags.channel_noise and len(flags.channel_noise) < channels:
+        raise SettingError(f"--channel-noise needs a number for each of the {channels} channels")
+    wanted = measurement.picture.record and not request.no_record
+    if not (found := wanted and _record(measurement, flags)):
+        return flags, None
+    counts = _camera_full_scale(measurement, request, found)
+    flags = dataclasses.replace(from_flags(request, counts), offset=flags.offset * (now / counts))
+    recorded = found.degradation.updated(RECORD, offset=found.degradation.offset * now or None)
+    return flags.over(recorded), found.details.get("source_type")

@@ -1,0 +1,123 @@
+"""What the user asked for, checked once and the same for every picture."""
+
+import dataclasses
+import hashlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from icrestore.degradation import AUTO, FLAG, Degradation
+from icrestore.engine.noise import NOISES, Noise, parameters_of
+from icrestore.engine.solvers.methods import METHODS
+from icrestore.errors import SettingError
+from icrestore.io.picture import Picture
+from icrestore.networks import registry
+from icrestore.options import FAST, SCALES, Options, choose, flag, positive
+from icrestore.psf import kernels
+
+DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation")
+_OTHERS = ("noise", "gain", "read_noise", "denoiser", "device")
+
+
+def _noise(settings: dict[str, Any]) -> dict[str, Any]:
+    """Takes the noise out of the settings, as `name` and parameters, however it was given."""
+    noise = settings.pop("noise", {})
+    if isinstance(noise, Noise):
+        noise = {"name": noise.name, **vars(noise)}
+    given = dict({"name": noise} if isinstance(noise, str) else noise)
+    given |= {k: settings.pop(k) for n in NOISES for k in parameters_of(n) if k in settings}
+    given = {key: value for key, value in given.items() if value is not None}
+    return dict.fromkeys(("name", "sigma_g", "sigma_l", "sigma_p")) | given
+
+
+def _family(noise: dict[str, Any], gain: float | None, read_noise: float | None) -> str | None:
+    """The only family that has these parameters, or None if several do."""
+    given = {key: value for key, value in noise.items() if value is not None}
+    name = given.pop("name", None)
+    choose("noise", name, (None, *NOISES))
+    positive("gain", gain, 1e30)
+    if read_noise is not None and gain is None:
+        raise SettingError("--read-noise is in electrons, so it needs --gain as well")
+    positive("read_noise", read_noise or None)
+    camera = {key: 1.0 for key, v in (("sigma_p", gain), ("sigma_g", read_noise)) if v is not None}
+    if camera and (camera.keys() & given.keys() or name not in (None, "pg")):
+        raise SettingError("give the noise either as --gain and --read-noise or as sigmas")
+    given |= camera
+    fitting = [n for n in NOISES if name in (None, n) and given.keys() <= {*parameters_of(n)}]
+    if not fitting:
+        flags = " and ".join(flag(key) for key in given)
+        wanted = ", ".join(f"{n} takes {' '.join(map(flag, parameters_of(n)))}" for n in NOISES)
+        raise SettingError(f"{flags} cannot describe {name or 'one kind of'} noise: {wanted}")
+    NOISES[fitting[0]](**(dict.fromkeys(parameters_of(fitting[0]), 1.0) | given))  # validates
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _degradation(settings: dict[str, Any]) -> Degradation:
+    family = _family(settings["noise"], settings.get("gain"), settings.get("read_noise"))
+    given = {key: settings[key] for key in DEGRADATION if key in settings}
+    choose("scale", given.get("scale", 1), SCALES)
+    choose("boundary", given.get("boundary", "auto"), ("auto", "circular", "open"))
+    if not math.isfinite(given.get("offset", 0)):
+        raise SettingError(f"--offset is {given['offset']}: give a number of counts")
+    given["channel_noise"] = tuple(given.get("channel_noise", ())) or None
+    for value in given["channel_noise"] or ():
+        positive("channel_noise", value, 1e4)
+    if (lags := given.get("correlation")) is not None:
+        if len(lags) not in (2, 5) or not all(abs(r) < 1 for r in lags[:4]):
+            raise SettingError(
+                "--correlation takes two numbers between -1 and 1, or five: see --help"
+            )
+        given["correlation"] = (*lags, *lags, 1.0)[:5]
+        positive("correlation", given["correlation"][4], 100)
+    if isinstance(kernel := given.get("kernel"), str) and kernel.lower() == AUTO:
+        given |= {"kernel": Degradation().kernel, "kernel_name": AUTO}
+    elif kernel is not None:
+        given["kernel"], given["kernel_name"] = kernels.load(kernel)
+        settings["kernel"] = given["kernel"]
+    parameters = {key: value for key, value in settings["noise"].items() if key != "name"}
+    return Degradation().updated(FLAG, noise=family, **parameters, **given)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    settings: dict[str, Any]  # those that were given, each in one form
+    degradation: Degradation  # but for --gain and --read-noise, which depend on the picture's type
+    options: Options
+    no_record: bool = False
+    resume: bool = False
+    plot: Path | None = None
+    save_kernel: Path | None = None
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], **for_files: Any) -> "Request":
+        """`arguments` are those of `icrestore.restore`. None stands for one that was not given."""
+        settings = {key: value for key, value in arguments.items() if value is not None}
+        settings["noise"] = _noise(settings)
+        if settings.get("boundary") == "auto":
+            del settings["boundary"]
+        if "denoiser" in settings:
+            settings["denoiser"] = [
+                os.path.abspath(part) if isinstance(part, str) and os.path.isfile(part) else part
+                for part in registry.split(settings["denoiser"])
+            ]
+        options = Options.of({k: v for k, v in settings.items() if k not in DEGRADATION + _OTHERS})
+        choose("method", options.method, (FAST, *METHODS))
+        settings |= {k: v for k, v in vars(options).items() if k != "weights" and v is not None}
+        return cls(settings, _degradation(settings), options, **for_files)
+
+    def priors(self, device: str | None = None) -> registry.Priors:
+        device = device or self.settings.get("device", "auto")
+        return registry.Priors.of(self.options, self.settings.get("denoiser"), device)
+
+    def fingerprint(self, picture: Picture) -> str:
+        """Changes with the input or with any setting that changes the result."""
+        digest = hashlib.sha256(np.ascontiguousarray(picture.pixels).data)
+        for key, value in sorted(self.settings.items()):
+            if key != "device":
+                is_array = isinstance(value, np.ndarray)
+                digest.update(value.tobytes() if is_array else repr((key, value)).encode())
+        digest.update(b"" if self.no_record else picture.record or b"")
+        return digest.hexdigest()[:32]

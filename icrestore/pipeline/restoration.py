@@ -1,0 +1,105 @@
+"""The way through, and `restore`, which takes an array along it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from icrestore.degradation import AUTO
+from icrestore.io.picture import Picture
+from icrestore.io.tasks import Task
+from icrestore.pipeline.check import check
+from icrestore.pipeline.describe import describe, from_flags
+from icrestore.pipeline.estimate import estimate
+from icrestore.pipeline.history import Progress
+from icrestore.pipeline.read import read
+from icrestore.pipeline.request import DEGRADATION, Request
+from icrestore.pipeline.result import Result
+from icrestore.pipeline.solve import OPERATOR_METHOD, Solver, solve, solve_physics
+from icrestore.pipeline.write import write
+
+
+@torch.no_grad()
+def run(
+    picture: Picture,
+    request: Request,
+    reference: Picture | None,
+    progress: Progress | None,
+    task: Task | None = None,
+) -> Result:
+    """Restores a picture, from a file or not. With a `task`, the result is written too."""
+    solver = Solver(request.options, request.priors(), progress)
+    measurement = read(picture)
+    degradation, source_type = describe(measurement, request)
+    measurement, degradation = estimate(measurement, degradation, solver.priors)
+    planes = solve(measurement, degradation, solver, reference)
+    restored = Picture(measurement.layout.undo(planes), picture.axes)
+    result = check(restored, degradation, solver, reference)
+    result = dataclasses.replace(result, notes=tuple(measurement.notes))
+    return write(result, picture, request, task, source_type) if task else result
+
+
+@torch.no_grad()
+def restore(
+    image: Any,
+    *,
+    kernel: Any = AUTO,
+    scale: int = 1,
+    noise: Any = None,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    offset: float | None = None,
+    channel_noise: Sequence[float] | None = None,
+    correlation: Sequence[float] | None = None,
+    boundary: str = "auto",
+    method: str | None = None,
+    denoiser: Any = None,
+    preset: str | None = None,
+    strength: float = 1.0,
+    iterations: int | None = None,
+    fidelity: str | None = None,
+    lambda_g: float | None = None,
+    lambda_l: float | None = None,
+    lambda_p: float | None = None,
+    rho1: float | None = None,
+    rho2: float | None = None,
+    gamma: float | None = None,
+    eta: float | None = None,
+    certificate: bool = False,
+    certified: bool = False,
+    operator: Any = None,
+    reference: Any = None,
+    axes: str | None = None,
+    reference_axes: str | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+    **noise_parameters: float,
+) -> Result:
+    """Restores a NumPy array or a tensor. Whatever is not given is estimated from the picture.
+
+    Arguments mean what the flags of the same names do. Beyond those:
+
+    - `noise` is a model such as `PoissonGaussian(7.65, 40)`, a family's name, or a mapping such as
+      `{"name": "pg", "sigma_g": 7.65}` whose missing parameters are estimated.
+    - `kernel` may be an array, and `denoiser` any `f(x, sigma)` on tensors, or a pair of them.
+    - `operator` is a linear deepinv `Physics` to use in place of `kernel` and `scale`.
+    - `axes` names the axes, as in "ZYX" or "YXS". Without it, an axis of up to four is colour and
+      alpha if it is an array's last, or comes just before a tensor's rows; any other is a stack.
+    - `progress` is called after each iteration with the share done and the history's latest row.
+
+    Raises `IcrestoreError` for a bad picture or setting, and if the iteration diverges.
+    """
+    settings = dict(locals())
+    for name in ("image", "operator", "reference", "axes", "reference_axes", "progress"):
+        del settings[name]
+    settings |= settings.pop("noise_parameters") | {"scale": None if scale == 1 else scale}
+    clean = None if reference is None else Picture(reference, reference_axes or axes or "")
+    if operator is None:
+        return run(Picture(image, axes or ""), Request.of(settings), clean, progress)
+    settings |= dict.fromkeys(DEGRADATION)  # the operator takes their place
+    request = Request.of(settings | {"method": method or OPERATOR_METHOD})
+    degradation = dataclasses.replace(from_flags(request, 1.0), kernel_name="operator")
+    solver = Solver(request.options, request.priors(), progress)
+    restored = solve_physics(image, operator, degradation, solver, clean)
+    return check(Picture(restored, axes or ""), degradation, solver, clean)

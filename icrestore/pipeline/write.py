@@ -1,0 +1,75 @@
+"""Step 6: writes the result, with its record, and whatever else was asked for."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from icrestore.degradation import RECORD
+from icrestore.errors import IcrestoreError
+from icrestore.io import formats, record
+from icrestore.io.picture import Picture
+from icrestore.io.tasks import PIPE, Task
+from icrestore.layout import full_scale
+from icrestore.pipeline.check import score
+from icrestore.pipeline.request import Request
+from icrestore.pipeline.result import Result
+from icrestore.psf import kernels
+
+OVERSHOOT, NOTICEABLE = 0.05, 0.01  # past 0 to 1, and a share of values: more than ringing gives
+
+
+def _lost_to_clipping(pixels: np.ndarray, format: str) -> list[str]:
+    if pixels.dtype.kind != "f" or format not in ("png", "jpeg"):
+        return []
+    share = (np.abs(pixels - 0.5) > 0.5 + OVERSHOOT).mean()
+    note = f"{share:.0%} of its values lie outside 0 to 1, and were clipped: write a .tif for them"
+    return [note] if share >= NOTICEABLE else []
+
+
+def write(
+    result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
+) -> Result:
+    restored = dataclasses.replace(picture, pixels=result.image, zoom=result.scale)
+    if source_type == "uint8" and task.format(picture) == "png":
+        restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
+    asked = {k: v for k, v in request.settings.items() if k not in (*result.report, "device")}
+    asked["denoiser"] = [Path(str(part)).name for part in asked.pop("denoiser", ())]
+    report = record.finite(result.report | {"seconds": 0.0})  # so that equal runs give equal files
+    details = {"fingerprint": request.fingerprint(picture), "report": report, "options": asked}
+    made = record.Record(record.RESTORED, restored.size, result.degradation, details)
+    notes = _lost_to_clipping(restored.pixels, task.format(picture))
+    encoded = made.encode(full_scale(picture.pixels.dtype))
+    notes += task.write(dataclasses.replace(restored, record=encoded))
+    if request.save_kernel:
+        kernels.save(task.home / request.save_kernel, result.kernel)
+    if request.plot:
+        from icrestore import plots  # noqa: PLC0415
+
+        path = task.home / request.plot
+        plots.restoration(path, picture.pixels, result.image, picture.axes, result.history)
+    report = {"input": task.input, "output": task.output} | result.report
+    return dataclasses.replace(result, notes=(*result.notes, *notes), report=report)
+
+
+def written_before(picture: Picture, request: Request, task: Task) -> Result | None:
+    """The existing result, if that was made from this input with these settings."""
+    extras = (task.home / path for path in (request.plot, request.save_kernel) if path)
+    if task.output == PIPE or not all(path.exists() for path in extras):
+        return None
+    try:
+        earlier = formats.read(task.home / task.output)
+        found = record.parse(earlier.record or b"")
+        stored = {k: v for k, v in found.details["report"].items() if k not in ("psnr", "ssim")}
+        lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
+        used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
+        used = dataclasses.replace(used, sources=stored["sources"])
+        result = Result.of(earlier.pixels, [], stored["method"], 0.0, used)
+    except (IcrestoreError, OSError, LookupError, TypeError, AttributeError):
+        return None
+    if found.details.get("fingerprint") != request.fingerprint(picture):
+        return None
+    scores = score(earlier, task.read_reference())
+    report = {"input": task.input, "output": task.output} | stored
+    report |= vars(scores) if scores else {}
+    return dataclasses.replace(result, scores=scores, report=report | {"skipped": True})

@@ -1,0 +1,110 @@
+import copy
+import multiprocessing
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+import icrestore
+from icrestore.cli.app import run
+from icrestore.training import loop, pictures, winograd
+from icrestore.training.__main__ import app
+from icrestore.training.learners import assistants
+from icrestore.training.problems import random_kernel, random_problem
+from icrestore.training.recipes import RECIPES
+from icrestore.training.soap import Soap
+
+
+@pytest.fixture
+def patches(photo):
+    return pictures.Patches([(photo * 255).astype("u1")], np.random.default_rng(0))
+
+
+@pytest.mark.skipif(winograd.library() is None, reason="needs a C compiler")
+@pytest.mark.parametrize("name", RECIPES)
+def test_winograd_gives_torchs_gradients(patches, name):
+    plain = RECIPES[name].build().to(memory_format=torch.channels_last)
+    quick = copy.deepcopy(plain)
+    filters = winograd.accelerate(quick)
+    for net in (plain, quick):
+        torch.manual_seed(0)
+        patches.rng = np.random.default_rng(1)
+        RECIPES[name].loss(net, patches, 0).backward()
+    for layer in filters:
+        layer.flush()
+    assert len(filters) == 14
+    for a, b in zip(plain.parameters(), quick.parameters(), strict=True):
+        assert (a.grad - b.grad).norm() <= 0.01 * a.grad.norm() + 1e-9
+
+
+def test_soap_beats_adam_on_an_ill_conditioned_regression():
+    mix = torch.linalg.qr(torch.randn(8, 8))[0] * torch.logspace(-1.5, 0, 8)
+    target, errors = torch.randn(16, 8), []
+    for kind in (Soap, torch.optim.Adam):
+        w = torch.zeros(16, 8, requires_grad=True)
+        optimiser = kind([w], 0.1)
+        for step in range(1000):  # noisy batches and a falling rate, as in training
+            optimiser.zero_grad()
+            optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 1000)
+            error = (w - target) @ mix @ torch.randn(8, 32) + 0.01 * torch.randn(16, 32)
+            error.square().sum().backward()
+            optimiser.step()
+        errors.append((w - target).norm())
+    assert errors[0] < 0.5 * errors[1]
+
+
+def test_problems_are_described_truthfully(patches):
+    for _ in range(60):
+        problem, x, _ = random_problem(patches, 2, 48)
+        z = problem.operator.forward(x)
+        error = problem.masked(
+            (problem.y - z) / problem.noise_scale / problem.noise.variance(z).sqrt()
+        )
+        assert error.isfinite().all()
+        assert error.abs().median() < 2
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_fine_tuning_saves_resumes_and_is_usable(photo, small, capsys, name):
+    Path("data").mkdir()
+    Image.fromarray((photo[..., 0] * 4000).astype("u2")).save("data/a.tif")
+    steps = []
+    for _ in range(2):
+        spent = torch.load(f"runs/{name}.checkpoint")["seconds"] if steps else 0
+        assert run(["data", name, "--minutes", str(spent / 60 + 1e-4)], app) == 0
+        saved = torch.load(f"runs/{name}.checkpoint")
+        steps.append(saved["step"])
+    assert (steps, saved["version"]) == ([1, 2], loop.CHECKPOINT_VERSION)
+    assert "resuming" in capsys.readouterr().err
+    how = {"kernel": "none", "noise": icrestore.Gaussian(20)}
+    method = "fast" if name == "fast" else "dpir"
+    y = icrestore.corrupt(small, **how)
+    assert (
+        icrestore.restore(
+            y, method=method, denoiser=f"runs/{name}.safetensors", reference=small, **how
+        ).scores.psnr
+        > 29
+    )
+
+
+def test_other_processes_move_the_same_weights_and_end(patches):
+    net = RECIPES["gs"].build()
+    before = copy.deepcopy(net.state_dict())
+    with assistants(1, RECIPES["gs"], net, patches, torch.tensor(0.0)) as steps:
+        while steps.sum() < 1 and multiprocessing.active_children():
+            time.sleep(0.1)
+    assert not torch.equal(net.unet.head.weight, before["unet.head.weight"])
+    assert not multiprocessing.active_children()
+
+
+@given(st.integers(0, 2**32), st.integers(1, 4))
+def test_generated_kernels_are_blurs(seed, scale):
+    kernel = random_kernel(np.random.default_rng(seed), scale)
+    assert kernel.shape == (37, 37)
+    assert kernel.min() >= 0
+    assert kernel.sum() == pytest.approx(1)
