@@ -11,12 +11,12 @@ import torch
 from scipy import ndimage
 
 import icrestore
-from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian, shapes
+from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
 from icrestore.networks import registry
 from icrestore.paper import data
-from icrestore.psf import kernels
+from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
 PAPERS = ("dys-gs-gs", "dys-gs-tv", "pgd")
