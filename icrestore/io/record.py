@@ -29,8 +29,8 @@ class Record:
         made = self.degradation
         fields = {"version": VERSION, "kind": self.kind, "shape": self.shape}
         fields |= {key: getattr(made, key) for key in _STORED} | {"kernel": made.kernel.tolist()}
-        fields |= {"parameters": vars(made.noise_model), "offset": made.offset / full_scale}
-        fields |= {"details": self.details}
+        fields |= {"parameters": dict(sorted(made.noise_parameters.items()))}
+        fields |= {"offset": made.offset / full_scale, "details": self.details}
         return json.dumps(fields, allow_nan=False, separators=(",", ":")).encode()
 
 

@@ -22,6 +22,13 @@ DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correl
 _OTHERS = ("noise", "gain", "read_noise", "denoiser", "device")
 
 
+def _plain(key: str, value: Any) -> Any:
+    """Numbers as the command line gives them, so that --resume knows a run made from Python."""
+    if key in ("channel_noise", "correlation"):
+        return [float(number) for number in value]
+    return float(value) if type(value) is int and key not in ("scale", "iterations") else value
+
+
 def _noise(settings: dict[str, Any]) -> dict[str, Any]:
     """Takes the noise out of the settings, as `name` and parameters, however it was given."""
     noise = settings.pop("noise", {})
@@ -94,7 +101,7 @@ class Request:
     @classmethod
     def of(cls, arguments: dict[str, Any], **for_files: Any) -> "Request":
         """`arguments` are those of `icrestore.restore`. None stands for one that was not given."""
-        settings = {key: value for key, value in arguments.items() if value is not None}
+        settings = {k: _plain(k, v) for k, v in arguments.items() if v is not None}
         settings["noise"] = _noise(settings)
         if settings.get("boundary") == "auto":
             del settings["boundary"]

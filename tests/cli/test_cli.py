@@ -13,7 +13,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from icrestore.networks import checkpoints
+from icrestore.networks import checkpoints, registry
 
 NOISE = "--noise pg --sigma-g 7.65 --sigma-p 40"
 QUICK = f"--kernel none {NOISE} --iterations 1"

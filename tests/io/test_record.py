@@ -93,6 +93,7 @@ anything = st.recursive(
 def test_fuzzed_records(key, value, garbage):
     for text in (json.dumps(VERSION_1 | {key: value}).encode(), garbage, b"[" * 100_000):
         try:
-            assert record.parse(record.parse(text).encode()).kernel.sum() == pytest.approx(1)
+            again = record.parse(record.parse(text).encode())
+            assert again.degradation.kernel.sum() == pytest.approx(1)
         except IcrestoreError as error:
             assert "record" in str(error)

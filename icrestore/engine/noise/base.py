@@ -83,9 +83,9 @@ class Noise(ABC):
         """How far below zero, on average, a negative sample of a positive scene can lie."""
         return math.inf
 
-    def linearise(self, z: Tensor, y: Tensor, prediction_error: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(self, z: Tensor, y: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """Fisher scoring: the (residual, variance) of a Gaussian measurement that pulls on z as
-        this one does. `prediction_error`, near 1, scales the allowance for error in z itself."""
+        this one does. `doubt`, near 1, scales the allowance for error in z itself."""
         return y - z, self.variance(z.detach())
 
     @property

@@ -61,9 +61,9 @@ class LaplaceGaussian(Noise):
     def total(self) -> float:
         return super().total + self._scale
 
-    def linearise(self, z: Tensor, y: Tensor, prediction_error: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(self, z: Tensor, y: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """Huber's gradient over its expected curvature."""
-        core = self.gaussian_variance + (PREDICTION_ERROR * prediction_error * self._scale) ** 2
+        core = self.gaussian_variance + (PREDICTION_ERROR * doubt * self._scale) ** 2
         corner = core / self._scale
         deviation = (self.gaussian_variance + 2 * self._scale**2) ** 0.5
         inside = torch.tanh(0.9 * corner / deviation)  # close to P(|y - z| < corner)
