@@ -62,7 +62,5 @@ def restoration(path: Path, before: Any, after: Any, axes: str, history: History
     draw_curves(curves[0], "residual", [history])
     draw_curves(curves[1], "psnr", [history])
     if not any("psnr" in row for row in history):
-        curves[1].text(
-            0.5, 0.5, "PSNR needs --reference", ha="center", transform=curves[1].transAxes
-        )
+        curves[1].annotate("PSNR needs --reference", (0.5, 0.5), xycoords=curves[1], ha="center")
     save(figure, path)

@@ -92,7 +92,6 @@ def run(
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = IcrestoreError(
-                    f"its worker failed ({type(error).__name__}): see that worker's log"
-                )
+                cause = f"its worker failed ({type(error).__name__})"
+                outcome = IcrestoreError(f"{cause}: see that worker's log")
             yield waiting.pop(future.key), outcome
