@@ -163,9 +163,12 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
 
 def _description(picture: Picture) -> dict[str, Any]:
     native, axes = picture.native_to("tiff"), picture.axes
-    if native.get("ome"):
+    # One OME image has no axis for stage positions, and some files leave the XML to another file.
+    if "Pixels" in (native.get("ome") or "") and "R" not in axes:
         xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
         return {"description": xml, "metadata": None}
+    if native.get("ome"):
+        return {"metadata": {"axes": axes, "source_ome_xml": native["ome"]}}
     if native.get("imagej") and ("S" not in axes or picture.pixels.dtype == np.uint8):
         retyped = picture.pixels.dtype != native["dtype"]
         kept = imagej.update(native["imagej"], picture.zoom, retyped)
