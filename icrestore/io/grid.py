@@ -54,8 +54,12 @@ def _rows(text: str) -> Rows:
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     lines = [_COMMENT.sub("", line) for line in text.splitlines()]
     mark = _delimiter(lines)
-    quoted = (next(csv.reader([line], delimiter=mark, skipinitialspace=True), []) for line in lines)
-    split = quoted if mark else (line.split() for line in lines)
+    split = (
+        next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+        if mark
+        else line.split()
+        for line in lines
+    )
     rows = [
         (n, [cell.strip(" \t'\"\x1a\u200b\ufeff") for cell in row])
         for n, row in enumerate(split, 1)
