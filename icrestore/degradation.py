@@ -63,7 +63,8 @@ class Degradation:
     def missing_parameters(self) -> list[str]:
         from icrestore.engine.noise import parameters_of  # noqa: PLC0415
 
-        return [k for k in parameters_of(self.noise or "pg") if k not in self.noise_parameters]
+        needed = parameters_of(self.noise or "pg", required=True)
+        return [key for key in needed if key not in self.noise_parameters]
 
     @property
     def noise_model(self) -> "Noise":
@@ -71,7 +72,7 @@ class Degradation:
 
         if self.noise is None or self.missing_parameters:
             name = self.noise or "pg"
-            wanted = " ".join(f"{flag(key)} N" for key in parameters_of(name))
+            wanted = " ".join(f"{flag(key)} N" for key in parameters_of(name, required=True))
             raise SettingError(f"give the noise in full, as in --noise {name} {wanted}")
         return NOISES[self.noise](**self.noise_parameters)
 

@@ -60,6 +60,14 @@ def _announce(task: Task, result: Result) -> None:
     console.announce(f"{task.input} -> {task.output} ({summary})", notes)
 
 
+def _list_for_a_look(tasks: list[Task], failed: set[str], doubtful: set[str]) -> None:
+    """After hundreds of files, the warnings and errors have long scrolled away."""
+    lines = [f"{task.input}: not restored" for task in tasks if task.input in failed]
+    lines += [f"{task.output}: has a warning" for task in tasks if task.input in doubtful]
+    if lines:
+        console.announce(f"look at {len(lines)} of these {len(tasks)} pictures:", lines)
+
+
 def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path | None) -> bool:
     """Whether every picture was finished."""
     if run.as_json and tasks[0].output == PIPE:
@@ -70,7 +78,9 @@ def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path |
     jobs, scheduler = (1, None) if piped else (min(run.jobs, len(tasks)), run.scheduler)
     if scheduler is None:
         request.priors()  # so that a device that is not here fails once
-    done, success, earlier = 0, True, logs.read(log) if log and request.resume else {}
+    failed: set[str] = set()
+    doubtful: set[str] = set()
+    done, earlier = 0, logs.read(log) if log and request.resume else {}
     logged = {task.input: earlier.get(os.path.abspath(task.input), []) for task in tasks}
     with console.progress(len(tasks), run.quiet) as update:
 
@@ -86,18 +96,24 @@ def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path |
                 update(done, f"{done} of {len(tasks)}")
                 if isinstance(result, Exception):
                     console.fail(task.input, str(result), run.as_json)
-                    success, logged[task.input] = False, []
+                    failed.add(task.input)
+                    logged[task.input] = []
                 elif result is not None:
+                    if result.warnings:
+                        doubtful.add(task.input)
                     if result.report.get("skipped"):
                         logged[task.input] = logged[task.input] or earlier.pop("", [])
                     elif log:
                         logged[task.input] = result.history
                     if not run.quiet:
                         _announce(task, result)
+                    console.warn(task.input, result.warnings)
                     if run.as_json:
                         console.emit(result.report)
         finally:
             rows = [(task.input, row) for task in tasks for row in logged[task.input]]
             if log and (rows or not log.exists()):
                 logs.write(log, rows, named=len(tasks) > 1)
-    return success
+    if len(tasks) > 1 or tasks[0].walked:
+        _list_for_a_look(tasks, failed, doubtful)
+    return not failed

@@ -36,6 +36,11 @@ def fail(name: str, cause: str, as_json: bool) -> None:
         emit({"input": name, "error": cause})
 
 
+def warn(name: str, doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        say(f"warning: {name}: {doubt}")
+
+
 def has_bars(quiet: bool) -> bool:
     return sys.stderr.isatty() and not quiet
 

@@ -75,7 +75,7 @@ KERNELS = (
     "shake1 to shake4), a shape (gaussian:1.6, disk:3, motion:15,30) or none."
 )
 JSON = "--json", "Print one JSON object a picture on standard output."
-QUIET = "--quiet", "Print only errors."
+QUIET = "--quiet", "Print only errors and warnings."
 
 
 class Noise(Group):

@@ -24,6 +24,7 @@ class Picture:
     native: dict[str, Any] = dataclasses.field(default_factory=dict)  # for that format alone
     zoom: float = 1.0  # pixels now for each pixel of the file that was read
     notes: tuple[str, ...] = ()  # what reading it assumed, or left out
+    warnings: tuple[str, ...] = ()  # doubts about how it was read, each with what to try
 
     @property
     def resolution(self) -> tuple[float, float] | None:

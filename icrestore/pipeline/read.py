@@ -18,6 +18,7 @@ class Measurement:
     groups: list[slice]  # the channels that are restored together: grey, RGB, or each alone
     limits: tuple[float, float]  # the counts at which it is clipped
     notes: list[str]  # what the user should be told; each step may add to it
+    warnings: list[str]  # likewise, but doubts: each names the doubt and what to try
 
     @property
     def full_scale(self) -> float:
@@ -37,4 +38,7 @@ def read(picture: Picture) -> Measurement:
     if layout.rgb:
         grey = np.array_equal(colours[:, 1:], colours[:, :2], equal_nan=True)
         groups = [slice(0, 1 if grey else 3)]
-    return Measurement(picture, layout, planes, groups, clipping_limits(colours), [*picture.notes])
+    limits = clipping_limits(colours)
+    return Measurement(
+        picture, layout, planes, groups, limits, [*picture.notes], [*picture.warnings]
+    )

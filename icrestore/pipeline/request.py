@@ -97,6 +97,9 @@ class Request:
     resume: bool = False
     plot: Path | None = None
     save_kernel: Path | None = None
+    residual: Path | None = None
+    notes: tuple[str, ...] = ()  # what was corrected in a given kernel
+    warnings: tuple[str, ...] = ()  # and what is doubtful about it
 
     @classmethod
     def of(cls, arguments: dict[str, Any], **for_files: Any) -> "Request":

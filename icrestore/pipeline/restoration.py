@@ -36,7 +36,8 @@ def run(
     planes = solve(measurement, degradation, solver, reference)
     restored = Picture(measurement.layout.undo(planes), picture.axes)
     result = check(restored, degradation, solver, reference)
-    result = dataclasses.replace(result, notes=tuple(measurement.notes))
+    result = result.remarked(request.notes, request.warnings)
+    result = result.remarked(measurement.notes, measurement.warnings)
     return write(result, picture, request, task, source_type) if task else result
 
 

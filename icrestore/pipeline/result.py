@@ -1,6 +1,7 @@
 """What a restoration returns."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,18 @@ class Result:
     notes: tuple[str, ...] = ()  # anything unusual that was done to the picture
     degradation: Degradation = dataclasses.field(default_factory=Degradation, compare=False)
     report: dict[str, Any] = dataclasses.field(default_factory=dict)  # what --json prints
+    warnings: list[str] = dataclasses.field(default_factory=list)  # empty when there is no doubt
 
     @property
     def iterations(self) -> int:
         return len(self.history)
+
+    def remarked(self, notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> "Result":
+        """With more notes and warnings. One that is there already is not repeated."""
+        notes = tuple(dict.fromkeys((*self.notes, *notes)))
+        warnings = list(dict.fromkeys((*self.warnings, *warnings)))
+        report = self.report | {"warnings": warnings}
+        return dataclasses.replace(self, notes=notes, warnings=warnings, report=report)
 
     @classmethod
     def of(
@@ -57,11 +66,11 @@ class Result:
     ) -> "Result":
         noise, rest = used.noise_model, {key: getattr(used, key) for key in _SETTINGS}
         report: dict[str, Any] = {"method": method, "noise": noise.name}
-        report |= dict.fromkeys(("sigma_g", "sigma_l", "sigma_p")) | vars(noise)
+        report |= dict.fromkeys(("sigma_g", "sigma_l", "sigma_p")) | used.noise_parameters
         report |= {"kernel": used.kernel_name, **rest}
         order = ("kernel", "scale", "boundary", *report)
         report["sources"] = {key: used.sources[key] for key in order if key in used.sources}
-        report |= {"iterations": len(history), "seconds": seconds}
+        report |= {"iterations": len(history), "seconds": seconds, "warnings": []}
         report |= vars(scores) if scores else {}
         if proof:
             report |= vars(proof) | {"descent_constant": proof.descent_constant}

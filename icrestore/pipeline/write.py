@@ -64,6 +64,7 @@ def written_before(picture: Picture, request: Request, task: Task) -> Result | N
         lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
         used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
         used = dataclasses.replace(used, sources=stored["sources"])
+        doubts = [str(warning) for warning in stored.get("warnings", ())]
         result = Result.of(earlier.pixels, [], stored["method"], 0.0, used)
     except (IcrestoreError, OSError, LookupError, TypeError, AttributeError):
         return None
@@ -72,4 +73,5 @@ def written_before(picture: Picture, request: Request, task: Task) -> Result | N
     scores = score(earlier, task.read_reference())
     report = {"input": task.input, "output": task.output} | stored
     report |= vars(scores) if scores else {}
-    return dataclasses.replace(result, scores=scores, report=report | {"skipped": True})
+    result = dataclasses.replace(result, scores=scores, report=report | {"skipped": True})
+    return result.remarked(warnings=doubts)

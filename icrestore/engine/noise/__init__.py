@@ -16,5 +16,7 @@ NOISES: dict[str, type[Noise]] = {
 __all__ = ["NOISES", "Fidelity", "Gaussian", "LaplaceGaussian", "Noise", "PoissonGaussian"]
 
 
-def parameters_of(name: str) -> list[str]:
-    return [field.name for field in dataclasses.fields(NOISES[name])]
+def parameters_of(name: str, required: bool = False) -> list[str]:
+    """The names of a family's parameters, or of those that have no default."""
+    fields = dataclasses.fields(NOISES[name])
+    return [f.name for f in fields if not required or f.default is dataclasses.MISSING]
