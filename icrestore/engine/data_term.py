@@ -15,7 +15,7 @@ class DataTerm:
 
     def __init__(self, problem: Problem, fidelity: Fidelity) -> None:
         self.problem, self.fidelity, self.operator = problem, fidelity, problem.operator
-        self.weight = problem.masked(problem.y.new_ones(()) / problem.noise_scale**2)
+        self.weight = problem.weighted(problem.y.new_ones(()) / problem.noise_scale**2)
         self._last: Tensor | None = None
 
     def value(self, x: Tensor) -> Tensor:

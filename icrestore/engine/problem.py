@@ -34,6 +34,7 @@ class Problem:
     clipped: Tensor | None = None  # +1 for "at least y", -1 for "at most y", else 0
     noise_scale: Tensor | float = 1.0  # each channel's multiple of the noise's deviation
     noise_spectrum: Tensor | None = None  # of correlated noise: see NoiseCorrelation
+    trust: Tensor | None = None  # the share of its usual weight that each measurement has
 
     @property
     def noise_level(self) -> float:
@@ -59,6 +60,10 @@ class Problem:
         expected = z + signed * gaussian_tail(beyond)
         expected = expected.maximum(self.y.minimum(z) - self.noise.undershoot)
         return torch.where(self.clipped == 0, self.y, expected)
+
+    def weighted(self, precision: Tensor) -> Tensor:
+        """Each measurement's weight, from its weight under the noise alone."""
+        return self.masked(precision if self.trust is None else precision * self.trust)
 
     def masked(self, values: Tensor) -> Tensor:
         return values if self.mask is None else values * self.mask

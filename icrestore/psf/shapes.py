@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.signal import convolve2d
 
 
 def _grid(radius: int, samples: int = 1) -> np.ndarray:
@@ -56,14 +57,23 @@ def shake(rng: np.random.Generator, radius: float) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def enlarged(kernel: np.ndarray | None, scale: int) -> np.ndarray:
-    """The blur on a grid `scale` times finer that looks like this one after downsampling.
+def reduction(scale: int, sharpness: float = 0.5) -> np.ndarray:
+    """The filter with which programs reduce a picture: Keys' cubic, `scale` times as wide.
 
-    With no kernel, it is the least blur that a sensor's own pixels add.
+    Downsampling keeps the first pixel of each block, so this is off centre by just enough to make
+    that sample the block's middle. `sharpness` is minus Keys' parameter.
     """
+    radius = math.ceil(2.5 * scale) - 1
+    t = np.abs(np.arange(-radius, radius + 1) + (scale - 1) / 2) / scale
+    near = (2 - sharpness) * t**3 - (3 - sharpness) * t**2 + 1
+    taps = np.where(t < 1, near, -sharpness * (t - 1) * (t - 2).clip(max=0) ** 2)
+    return np.outer(taps, taps) / taps.sum() ** 2
+
+
+def enlarged(kernel: np.ndarray | None, scale: int) -> np.ndarray:
+    """The blur on a grid `scale` times finer that looks like this one after a `reduction`."""
     if kernel is None:
-        return gaussian(0.4 * scale)
-    fine = np.zeros([(n + 1) * scale + 1 for n in kernel.shape])
-    fine[scale:-1:scale, scale:-1:scale] = kernel
-    fine = gaussian_filter(fine, 0.4 * scale, mode="constant")
-    return fine / fine.sum()
+        return reduction(scale)
+    fine = np.zeros([(n - 1) * scale + 1 for n in kernel.shape])
+    fine[::scale, ::scale] = kernel
+    return convolve2d(fine, reduction(scale, 0))

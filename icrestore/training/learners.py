@@ -21,7 +21,8 @@ class Learner:
     def __init__(self, recipe: Recipe, net: nn.Module, patches: Patches) -> None:
         self.recipe, self.net, self.patches, self.steps = recipe, net, patches, 0
         self.optimiser = Soap(net.parameters(), recipe.rate)
-        self.filters = winograd.accelerate(net) if torch.get_num_threads() <= 2 else []
+        accelerated = recipe.winograd and torch.get_num_threads() <= 2
+        self.filters = winograd.accelerate(net) if accelerated else []
 
     def step(self, progress: float) -> None:
         """The learning rate falls linearly to zero as `progress` reaches 1."""

@@ -82,5 +82,5 @@ def train(
             if finished or spent // VALIDATE_EVERY > before // VALIDATE_EVERY:
                 with torch.no_grad():
                     scores = recipe.validate(average, validation)
-                listed = ", ".join(f"{name}: {psnr:.2f} dB" for name, psnr in scores.items())
+                listed = ", ".join(f"{name}: {v:.2f}{recipe.unit}" for name, v in scores.items())
                 report(f"{spent / 60:.1f} min, {step} steps; {listed}")

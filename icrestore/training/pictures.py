@@ -11,10 +11,12 @@ from torch import Tensor
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import folders, formats
 from icrestore.layout import Layout, quantise
+from icrestore.training import scenes
 from icrestore.training.synthetic import dark_field, dead_leaves
 
 HELD_OUT = 24  # every 24th picture is kept for validation
 SMALLEST = 128
+PRINT = 0.05  # the share of patches for restoring that are text, drawings and patterns
 
 
 def _planes(path: Path) -> list[np.ndarray]:
@@ -67,6 +69,12 @@ class Patches:
 
     def __init__(self, photos: list[np.ndarray], rng: np.random.Generator) -> None:
         self.rng = rng
+        # A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy.
+        grey = [bool((photo[::8, ::8] == photo[::8, ::8, :1]).all()) for photo in photos]
+        self.frames = [reduced(p, 2.5) for p, is_grey in zip(photos, grey, strict=True) if is_grey]
+        photos = [p for p, is_grey in zip(photos, grey, strict=True) if not is_grey] or photos
+        self.sharp = scenes.Gallery(scenes.SHARP, photos)
+        self.soft = scenes.Gallery(scenes.SOFT, photos)
         self.sources = [
             photos,
             [reduced(p, rng.uniform(1.3, 2.5)) for p in photos],
@@ -77,14 +85,32 @@ class Patches:
     def draw(self, count: int, size: int, grey: bool) -> Tensor:
         shares = [0.35, 0.25, 0.1, 0.3] if grey else [0.46, 0.33, 0.2, 0.01]
         kinds = self.rng.choice(4, count, p=shares)
-        batch = torch.stack([self._augment(self._crop(self.sources[k], size)) for k in kinds])
+        sources = [
+            [self.sharp.pick(self.rng)] if self.rng.random() < PRINT else self.sources[k]
+            for k in kinds
+        ]
+        batch = torch.stack([self._augment(self._crop(source, size)) for source in sources])
         return batch.mean(1, keepdim=True) if grey else batch
+
+    def scene(self, size: int) -> tuple[np.ndarray, bool]:
+        """A (row, column, channel) patch of any kind of content, and whether it is soft by nature."""
+        rng, kind = self.rng, self.rng.random()
+        if kind < 0.47:
+            source = self.sources[rng.integers(2)]
+        elif kind < 0.54 and self.frames:
+            source = self.frames
+        else:
+            source = [(self.soft if kind < 0.68 else self.sharp).pick(rng)]
+        patch = self._augment(self._crop(source, size))
+        return patch.permute(1, 2, 0).numpy(), 0.47 <= kind < 0.68
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:
         """The most contrasty of a few: flat patches teach little and hardly count in a score."""
         crops = []
         for _ in range(self.rng.choice([1, 2, 3, 4])):
             picture = source[self.rng.integers(len(source))]
+            if (lack := size - min(picture.shape[:2])) > 0:
+                picture = np.pad(picture, ((0, lack), (0, lack), (0, 0)), "reflect")
             top, left = (self.rng.integers(n - size + 1) for n in picture.shape[:2])
             crops.append(picture[top : top + size, left : left + size].astype(np.float32) / 255)
         return max(crops, key=lambda c: np.square(c[4::4, 4::4] - c[:-4:4, :-4:4]).mean())

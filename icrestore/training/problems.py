@@ -9,8 +9,15 @@ import torch.nn.functional as F
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from icrestore.engine import highlights, padding
 from icrestore.engine.colour import from_opponent, to_opponent
-from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
+from icrestore.engine.noise import (
+    Gaussian,
+    LaplaceGaussian,
+    Noise,
+    PoissonGaussian,
+    SpeckleGaussian,
+)
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import Operator, blur_operator, fourier_filter
 from icrestore.engine.operators.convolution import support_radius
@@ -40,6 +47,15 @@ def _swing(rng: Rng, radius: float) -> np.ndarray:
     return gaussian_filter(kernel, rng.uniform(0.1, 0.6), mode="constant")
 
 
+def random_shake(rng: Rng) -> np.ndarray:
+    """A shake or a smear that is plainly more than a soft lens."""
+    radius, kind = log_uniform(rng, 3, RADIUS - 1), rng.random()
+    if kind < 0.25:
+        return shapes.motion(2 * radius, rng.choice([0, 90, *rng.uniform(0, 180, 4)]))
+    kernel = _swing(rng, radius) if kind < 0.5 else shapes.shake(rng, radius)
+    return kernel / kernel.sum()
+
+
 def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
     kind = rng.choice(
         5, p=[0.66, 0.14, 0.06, 0.07, 0.07] if scale == 1 else [0.2, 0.74, 0, 0.06, 0]
@@ -59,6 +75,10 @@ def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
         kernel = shapes.disk(rng.uniform(1, 6))
     else:
         kernel = shapes.motion(rng.uniform(3, 25), rng.uniform(0, 180))
+    return _padded(kernel)
+
+
+def _padded(kernel: np.ndarray) -> np.ndarray:
     before = [RADIUS - n // 2 for n in kernel.shape]
     pads = [(b, 2 * RADIUS + 1 - n - b) for b, n in zip(before, kernel.shape, strict=True)]
     return np.pad(kernel / kernel.sum(), pads)
@@ -66,6 +86,10 @@ def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
 
 def random_noise(rng: Rng, blurred: bool) -> Noise:
     kind, wide = rng.random(), rng.random() < 0.25
+    if rng.random() < (0.015 if blurred else 0.15):
+        return SpeckleGaussian(log_uniform(rng, 0.3, 8), log_uniform(rng, 1, 50))
+    if not blurred and rng.random() < 0.08:
+        return PoissonGaussian(log_uniform(rng, 0.3, 30), log_uniform(rng, 0.7, 6))
     if kind < 0.13:
         return Gaussian(log_uniform(rng, 0.4, 50) if blurred else log_uniform(rng, 1.5, 70))
     if kind < (0.63 if blurred else 0.3):
@@ -78,11 +102,11 @@ def random_noise(rng: Rng, blurred: bool) -> Noise:
 
 
 def random_correlation(rng: Rng) -> NoiseCorrelation:
-    across = rng.uniform(-0.1, 0.7)
+    across = rng.uniform(-0.1, 0.7) if rng.random() < 0.75 else rng.uniform(0.7, 0.92)
     down = rng.choice([0, across, rng.uniform(-0.1, 0.7)], p=[0.2, 0.5, 0.3])
     if rng.random() < 0.5:
         across, down = down, across
-    chroma = rng.uniform(max(across, down), 0.9)
+    chroma = rng.uniform(max(across, down), 0.93)
     return NoiseCorrelation(across, down, chroma, chroma, log_uniform(rng, 0.2, 1.1))
 
 
@@ -98,9 +122,9 @@ def random_problem(
     """A batch, its clean pictures, and a mask of the pixels that should be scored."""
     rng = patches.rng
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    scale = int(rng.choice([1, 2, 3, 4], p=[0.8, 0.11, 0.08, 0.01]))
+    scale = int(rng.choice([1, 2, 3, 4], p=[0.78, 0.115, 0.085, 0.02]))
     size += -size % math.lcm(8, scale)
-    blurred = rng.random() > (0.13 if scale == 1 else 0.03)
+    blurred = rng.random() > (0.19 if scale == 1 else 0.03)
     x = patches.draw(count, size, grey=rng.random() < (0.13 if blurred else 0.5))
     if rng.random() < 0.08:
         x = x * log_uniform(rng, 0.3, 3)
@@ -110,7 +134,11 @@ def random_problem(
         stacked = torch.tensor(np.stack(stack)[:, None]).float()
         return blur_operator(stacked.to(device), (size, size), scale)
 
-    clean, noise = blur(kernels).forward(x), random_noise(rng, blurred)
+    noise, reduced = random_noise(rng, blurred), scale > 1 and rng.random() < 0.17
+    if reduced:  # an ordinary picture, from a program whose filter is only roughly known
+        kernels = [_padded(shapes.reduction(scale, rng.uniform(0.3, 1))) for _ in x]
+        noise = Gaussian(log_uniform(rng, 0.5, 3)) if rng.random() < 0.7 else noise
+    clean = blur(kernels).forward(x)
     error, spectrum = noise.sample(clean, generator) - clean, None
     if rng.random() < (0.06 if blurred else 0.35):
         correlation = random_correlation(rng)
@@ -122,7 +150,9 @@ def random_problem(
         channels = torch.tensor(rng.lognormal(0, 0.3, (1, x.shape[1], 1, 1))).float()
         noise_scale = noise_scale * channels
     y = clean + noise_scale * error
-    if rng.random() < 0.15:  # as if the settings were estimated
+    if reduced:
+        kernels = [_padded(shapes.reduction(scale))] * count
+    elif rng.random() < 0.15:  # as if the settings were estimated
         noise_scale = noise_scale * rng.lognormal(0, 0.08)
         kernels = [_slightly_wrong(rng, k) for k in kernels]
     brightness = float(x.mean()) * rng.lognormal(0, 0.2)
@@ -135,8 +165,37 @@ def random_problem(
         problem = dataclasses.replace(problem, y=y.clamp(0, 1), clipped=clipped)
     if rng.random() < (0.22 if blurred else 0.04):
         problem, scored = _hide(rng, problem, np.mean(kernels, 0))
+    elif rng.random() < (0.025 if blurred else 0.2) and spectrum is None:
+        problem = _riddled(rng, problem)
+    elif blurred and rng.random() < 0.02:
+        problem, scored = _dazzled(rng, problem)
     moved: dict = {k: v.to(device) for k, v in vars(problem).items() if torch.is_tensor(v)}
     return dataclasses.replace(problem, **moved), x.to(device), scored.to(device)
+
+
+def _riddled(rng: Rng, problem: Problem) -> Problem:
+    """As screening leaves impulse noise: many values lost, and a few small impulses missed."""
+    y, rate = problem.y, log_uniform(rng, 0.05, 0.6)
+    shape = y.shape if rng.random() < 0.7 else y[:, :1].shape
+    kept = torch.tensor(rng.random(shape) > rate).expand_as(y)
+    if rng.random() < 0.5:
+        missed = (rng.random(shape) < 0.15 * rate) * rng.uniform(-1, 1, shape)
+        y = y + torch.tensor(missed).float() * (3 * problem.noise_level + 0.03)
+    clipped = None if problem.clipped is None else problem.clipped * kept
+    return dataclasses.replace(problem, y=padding.fill(y, kept), mask=kept.float(), clipped=clipped)
+
+
+def _dazzled(rng: Rng, problem: Problem) -> tuple[Problem, Tensor]:
+    """As taking out a few bright lights leaves it: their blurred images are hardly trusted."""
+    lights = torch.zeros(len(problem.y), 1, *problem.operator.shape)
+    for picture in lights:
+        for top, left in rng.integers(lights.shape[-1], size=(rng.integers(1, 4), 2)):
+            side = rng.integers(1, 6)
+            picture[:, top : top + side, left : left + side] = log_uniform(rng, 5, 500)
+    glare = highlights.FIT_ERROR * problem.operator.forward(lights) / problem.noise_level
+    trust = (1 / (1 + glare**2)).expand_as(problem.y)
+    y = padding.fill(problem.y, trust > 0.5).lerp(problem.y, trust.sqrt())
+    return dataclasses.replace(problem, y=y, trust=trust), (lights == 0).float()
 
 
 def _hide(rng: Rng, problem: Problem, kernel: np.ndarray) -> tuple[Problem, Tensor]:

@@ -13,7 +13,9 @@ from icrestore.engine.operators import blur_operator
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
+from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.psf import shapes
+from icrestore.training.assessing import assessing_loss, assessing_scores
 from icrestore.training.pictures import Patches
 from icrestore.training.problems import log_uniform, random_problem
 
@@ -24,6 +26,8 @@ class Recipe:
     loss: Callable[[nn.Module, Patches, float], Tensor]  # the float runs from 0 to 1
     validate: Callable[[nn.Module, Tensor], dict[str, float]]
     rate: float
+    winograd: bool = True  # whether its 3x3 convolutions are of the kind that this speeds up
+    unit: str = " dB"  # of its scores
 
 
 def _device(net: nn.Module) -> torch.device:
@@ -60,6 +64,8 @@ def restoring_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     rng = patches.rng
     usual = 2 + (STAGES - 2) * min(1, progress / 0.55)
     stages = max(1, round(usual + rng.choice([-2, -1, 0, 1, 2], p=[0.03, 0.09, 0.76, 0.09, 0.03])))
+    if rng.random() < 0.04:  # as the estimators run it
+        stages = int(rng.integers(1, 4))
     count, size = (8, 56) if progress < 0.3 else (6, 64) if progress < 0.8 else (5, 80)
     problem, x, scored = random_problem(patches, count, size, _device(net))
     (restored,) = deque(net(problem, stages), maxlen=1)
@@ -85,4 +91,5 @@ def restoring_scores(net: nn.Module, x: Tensor) -> dict[str, float]:
 RECIPES = {
     "gs": Recipe(GradientStepNet, denoising_loss, denoising_scores, 1.5e-3),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
+    "assessor": Recipe(AssessorNet, assessing_loss, assessing_scores, 3e-3, False, ""),
 }

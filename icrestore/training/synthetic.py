@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 SIZE, FINE = 192, 3  # drawn FINE times too large, then reduced
 
 
-def _curve(rng: np.random.Generator, length: float) -> list[tuple[float, float]]:
+def curve(rng: np.random.Generator, length: float) -> list[tuple[float, float]]:
     heading = rng.uniform(0, 7) + np.cumsum(rng.normal(rng.normal(0, 0.05), 0.05, 24))
     path = np.cumsum(np.exp(1j * heading)) * length / 24 + complex(*rng.uniform(0, SIZE * FINE, 2))
     return list(zip(path.real, path.imag, strict=True))
@@ -30,7 +30,7 @@ def dead_leaves(rng: np.random.Generator, photo: np.ndarray) -> np.ndarray:
     radii = rng.uniform(2, 7) * rng.random(int(rng.uniform(8, 26) ** 2)) ** -rng.uniform(0.3, 0.7)
     for radius in sorted(FINE * np.minimum(radii, 90), reverse=True):
         if rng.random() < strokes:
-            pen.line(_curve(rng, 8 * radius), colour(), int(rng.integers(2, 14)), "curve")
+            pen.line(curve(rng, 8 * radius), colour(), int(rng.integers(2, 14)), "curve")
             continue
         t = np.linspace(0, 2 * np.pi, rng.choice([3, 4, 5, 40, 40, 40]), endpoint=False)
         width = rng.uniform(slimmest, 1) * np.abs(np.sin(t + 0.01)) ** rng.choice([0, 0, 1])
@@ -51,7 +51,7 @@ def dark_field(rng: np.random.Generator, photo: np.ndarray) -> np.ndarray:
     pen = ImageDraw.Draw(canvas)
     for _ in range(rng.choice([0, 20, 150])):
         pen.line(
-            _curve(rng, rng.uniform(20, 400)), int(rng.uniform(20, 200)), int(rng.integers(2, 9))
+            curve(rng, rng.uniform(20, 400)), int(rng.uniform(20, 200)), int(rng.integers(2, 9))
         )
     scene = np.asarray(canvas.resize((SIZE, SIZE), Image.Resampling.BOX), np.float32) / 255
     count = rng.choice([30, 150, 800])

@@ -4,16 +4,29 @@ import dataclasses
 
 from icrestore.engine.noise.base import Fidelity, Noise
 from icrestore.engine.noise.gaussian import Gaussian
+from icrestore.engine.noise.impulse import ImpulseGaussian
 from icrestore.engine.noise.laplace import LaplaceGaussian
 from icrestore.engine.noise.poisson import PoissonGaussian
+from icrestore.engine.noise.speckle import SpeckleGaussian
 
 NOISES: dict[str, type[Noise]] = {
     Gaussian.name: Gaussian,
     LaplaceGaussian.name: LaplaceGaussian,
     PoissonGaussian.name: PoissonGaussian,
+    ImpulseGaussian.name: ImpulseGaussian,
+    SpeckleGaussian.name: SpeckleGaussian,
 }
 
-__all__ = ["NOISES", "Fidelity", "Gaussian", "LaplaceGaussian", "Noise", "PoissonGaussian"]
+__all__ = [
+    "NOISES",
+    "Fidelity",
+    "Gaussian",
+    "ImpulseGaussian",
+    "LaplaceGaussian",
+    "Noise",
+    "PoissonGaussian",
+    "SpeckleGaussian",
+]
 
 
 def parameters_of(name: str, required: bool = False) -> list[str]:

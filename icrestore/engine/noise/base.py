@@ -47,6 +47,7 @@ class Noise(ABC):
 
     name: ClassVar[str]
     uniform: ClassVar[bool] = True  # the same at every brightness
+    multiplicative: ClassVar[bool] = False  # so that no pedestal may be subtracted
     sigma_g: float
 
     def __post_init__(self) -> None:
@@ -82,6 +83,11 @@ class Noise(ABC):
     def undershoot(self) -> float:
         """How far below zero, on average, a negative sample of a positive scene can lie."""
         return math.inf
+
+    @property
+    def outlier_rate(self) -> float:
+        """The share of the values that say nothing about the scene."""
+        return 0.0
 
     def linearise(self, z: Tensor, y: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """Fisher scoring: the (residual, variance) of a Gaussian measurement that pulls on z as

@@ -22,6 +22,7 @@ STEPS = {
     (True, False): (12, 8),
     (True, True): (22, 12),
 }
+MOST_WEIGHT = 40  # times the usual: with more spread than this, so few steps do not converge
 
 
 class UnrolledNet(nn.Module):
@@ -99,9 +100,11 @@ class UnrolledNet(nn.Module):
             y = predicted + (problem.unclipped(predicted) - predicted) / problem.noise_scale
             residual, variance = noise.linearise(predicted, y, prediction_error)
             residual = residual * problem.noise_scale
-        weight = problem.masked(1 / (variance * problem.noise_scale**2))
+        variance = variance.clamp_min(problem.noise_level**2 / MOST_WEIGHT)
+        weight = problem.weighted(1 / (variance * problem.noise_scale**2))
         channels = torch.is_tensor(problem.noise_scale) and problem.noise_scale.shape[1] > 1
-        steps = STEPS[problem.mask is not None, channels or not noise.uniform][self.training]
+        uneven = channels or not noise.uniform or problem.trust is not None
+        steps = STEPS[problem.mask is not None, uneven][self.training]
         change = data_step(
             a, problem.masked(residual), weight, prior, steps, problem.noise_spectrum
         )

@@ -1,0 +1,96 @@
+"""Lamps, stars and hot pixels as a layer of their own: x = scene + lights, with lights >= 0.
+
+The priors know scenes of about 0 to 1. Whatever is far brighter is fitted apart and subtracted
+from the measurement, so that the rest of the frame is restored as if it were not there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from icrestore.engine.padding import fill
+from icrestore.engine.problem import Problem
+
+TOP, DEVIATIONS = 1.6, 6  # a light passes TOP by this much noise, so no ordinary picture has one
+EXPOSURE_STEP = 6  # how much dimmer each further exposure is
+WORTH_DENOISING = 2.5 / 255  # noise under this share of an exposure's range is left in the lights
+FIT_STEPS = 60
+FIT_ERROR = 0.03  # the share of the lights' blurred image that the fit may have wrong
+
+
+def ceiling(problem: Problem) -> float:
+    deviation = problem.noise.variance(torch.tensor(1.0)).sqrt()
+    return TOP + DEVIATIONS * min(float(deviation), problem.noise_level * 3)
+
+
+def are_present(problem: Problem) -> bool:
+    return bool(problem.y.max() > ceiling(problem))
+
+
+def _dimmed(problem: Problem) -> Problem:
+    factor = 1 / EXPOSURE_STEP
+    return dataclasses.replace(
+        problem,
+        y=problem.y * factor,
+        noise=problem.noise.scaled(factor),
+        brightness=TOP * 2 * factor,
+    )
+
+
+def _grown(region: Tensor, pixels: int) -> Tensor:
+    pool = getattr(F, f"max_pool{region.ndim - 2}d")
+    return pool(region.float(), 2 * pixels + 1, 1, pixels) > 0
+
+
+def _fitted(problem: Problem, top: float) -> Tensor:
+    """Richardson-Lucy steps with momentum, over a background that is filled in from around.
+
+    They keep the lights positive, so they dig no ring in that background.
+    """
+    a, y = problem.operator, problem.y
+    start = a.start(y)
+    glare = a.adjoint(a.forward((start - top).clamp_min(0))) * a.scale ** len(a.shape)
+    reached = _grown((start > top) | (glare > 0.3 * top), 1)
+    ground = fill(start, ~reached).minimum(start).clamp_max(top)
+    measured, floor = problem.masked(torch.ones_like(y)), problem.noise_level
+    seen = (y - a.forward(ground)).clamp_min(0) + floor
+    sensitivity = a.adjoint(measured)
+    sensitivity = sensitivity.clamp_min(0.05 * sensitivity.max())
+    lights = previous = (start - ground + floor) * reached
+    for step in range(FIT_STEPS):
+        trend = ((lights + 1e-20) / (previous + 1e-20)).clamp(0.5, 2)
+        previous, lights = lights, lights * trend ** (step / (step + 5))
+        excess = seen / (a.forward(lights).clamp_min(0) + floor) - 1
+        if problem.clipped is not None:  # a saturated pixel says only "at least this much"
+            excess = excess.where(problem.clipped <= 0, excess.clamp_min(0))
+        lights = lights * (1 + a.adjoint(measured * excess.clamp_max(9)) / sensitivity).clamp(0, 4)
+    return (ground + lights - top).clamp(torch.zeros_like(lights), lights)
+
+
+def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Problem, Tensor]:
+    """The problem without its lights, and the lights.
+
+    Lights that are noisy enough to gain by it are taken from a dimmer exposure, which `restore`
+    solves. Where they fall, the measurement counts for less: by their noise, and by their error.
+    """
+    a, top, dimmed = problem.operator, ceiling(problem), _dimmed(problem)
+    blurred = a.scale > 1 or a.support_radius > 0
+    noisy = dimmed.noise_level >= WORTH_DENOISING * (8 if blurred else 1)
+    if noisy:
+        lights = (restore(dimmed) * EXPOSURE_STEP - TOP).clamp_min(0)
+    else:
+        lights = _fitted(problem, TOP) if blurred else (problem.y - TOP).clamp_min(0)
+    glare = a.forward(lights).clamp_min(0)
+    rest = problem.y - glare
+    usual = problem.noise.variance(rest.clamp(0, TOP))
+    spoilt = problem.noise.variance(rest.clamp(0, TOP) + glare) + blurred * (FIT_ERROR * glare) ** 2
+    trust = usual / spoilt if blurred or noisy else torch.ones_like(usual)
+    # What is left under a light has the noise that the solver expects, and stays in range.
+    guess = fill(rest.clamp_max(top), trust > 0.5) if blurred else rest.clamp_max(TOP)
+    guess = guess.where(glare < TOP / 2, torch.as_tensor(TOP)) if not blurred else guess
+    rest = guess.lerp(rest, trust.sqrt()).clamp(-top, top).where(glare > 1e-3 * usual.sqrt(), rest)
+    trust = trust if blurred else None
+    return dataclasses.replace(problem, y=rest.clamp_max(top), trust=trust), lights
