@@ -35,12 +35,18 @@ class Degradation:
     channel_noise: tuple[float, ...] | None = None
     correlation: tuple[float, ...] | None = None
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
+    channel_kernels: np.ndarray | None = None  # (channel, row, column); `kernel` is their mean
 
     def updated(self, source: str, **settings: Any) -> "Degradation":
-        """With those of the settings that are not None, which come from `source`."""
+        """With those of the settings that are not None, which come from `source`.
+
+        The channels' kernels belong to `kernel`: a new one replaces or clears them.
+        """
         new = {key: value for key, value in settings.items() if value is not None}
         sources = {key: old for key, old in self.sources.items() if key not in new}
-        sources |= {key: source for key in new if key != "kernel_name"}
+        sources |= {key: source for key in new if key not in ("kernel_name", "channel_kernels")}
+        if "kernel" in new:
+            new.setdefault("channel_kernels", None)
         parameters = {key: new.pop(key) for key in list(new) if not hasattr(Degradation(), key)}
         new |= {"noise_parameters": self.noise_parameters | parameters, "sources": sources}
         return dataclasses.replace(self, **new)
@@ -52,12 +58,20 @@ class Degradation:
             other = dataclasses.replace(other, noise_parameters={}, sources=sources)
         values = vars(self) | self.noise_parameters
         for key, source in self.sources.items():
-            name = self.kernel_name if key == "kernel" else None
-            other = other.updated(source, kernel_name=name, **{key: values[key]})
+            keys = (key, "kernel_name", "channel_kernels") if key == "kernel" else (key,)
+            other = other.updated(source, **{name: values[name] for name in keys})
         return other
 
     def without_blur(self) -> "Degradation":
-        return dataclasses.replace(self, kernel=np.ones((1, 1)), scale=1, boundary="open")
+        sharp = dataclasses.replace(self, kernel=np.ones((1, 1)), channel_kernels=None)
+        return dataclasses.replace(sharp, scale=1, boundary="open")
+
+    def for_channels(self, channels: slice) -> "Degradation":
+        """With one kernel: the channel's own, or the mean of several channels'."""
+        if self.channel_kernels is None:
+            return self
+        kernel = self.channel_kernels[channels].mean(0)
+        return dataclasses.replace(self, kernel=kernel, channel_kernels=None)
 
     @property
     def missing_parameters(self) -> list[str]:
@@ -77,8 +91,8 @@ class Degradation:
         return NOISES[self.noise](**self.noise_parameters)
 
 
-def normalise_kernel(kernel: np.ndarray) -> np.ndarray:
-    """Slightly negative values, as left by subtracting a background, are kept."""
+def kernel_plane(kernel: np.ndarray) -> np.ndarray:
+    """As rows and columns of finite floats, not all zero."""
     if kernel.ndim > 2 and sum(n > 1 for n in kernel.shape) <= 2:
         kernel = kernel.squeeze()
     kernel = np.atleast_2d(kernel).astype(np.float64)
@@ -87,6 +101,12 @@ def normalise_kernel(kernel: np.ndarray) -> np.ndarray:
         raise IcrestoreError("the kernel has NaN or infinite values: replace them with 0")
     if not kernel.any():
         raise IcrestoreError("the kernel is empty (all zero): give a bright spot on a black ground")
+    return kernel
+
+
+def normalise_kernel(kernel: np.ndarray) -> np.ndarray:
+    """Slightly negative values, as left by subtracting a background, are kept."""
+    kernel = kernel_plane(kernel)
     if np.abs(kernel).max() <= 1 and abs(kernel.sum() - 1) < 1e-12:
         return kernel
     kernel = kernel / np.abs(kernel).max()

@@ -13,7 +13,7 @@ from icrestore.errors import IcrestoreError
 from icrestore.limits import check_record
 from icrestore.options import SCALES
 
-VERSION = 1
+VERSION = 2  # adds `channel_kernels`. A record without them is still written as version 1
 CORRUPTED, RESTORED = "corrupted", "restored"
 _STORED = ("kernel", "kernel_name", "scale", "boundary", "noise")
 
@@ -27,10 +27,12 @@ class Record:
 
     def encode(self, full_scale: float = 1.0) -> bytes:
         made = self.degradation
-        fields = {"version": VERSION, "kind": self.kind, "shape": self.shape}
+        fields = {"version": 1, "kind": self.kind, "shape": self.shape}
         fields |= {key: getattr(made, key) for key in _STORED} | {"kernel": made.kernel.tolist()}
         fields |= {"parameters": dict(sorted(made.noise_parameters.items()))}
         fields |= {"offset": made.offset / full_scale, "details": self.details}
+        if made.channel_kernels is not None:
+            fields |= {"version": VERSION, "channel_kernels": made.channel_kernels.tolist()}
         return json.dumps(fields, allow_nan=False, separators=(",", ":")).encode()
 
 
@@ -52,6 +54,20 @@ def _typed(fields: dict[str, Any], key: str, kind: type, allowed: tuple[Any, ...
     return value
 
 
+def _kernel(rows: Any) -> np.ndarray:
+    try:
+        return normalise_kernel(np.array([[_number(value) for value in row] for row in rows]))
+    except IcrestoreError as error:
+        raise ValueError(str(error).partition(":")[0]) from error
+
+
+def _channel_kernels(fields: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    kernels = [_kernel(rows) for rows in _typed(fields, "channel_kernels", list)]
+    if len(kernels) < 2 or any(kernel.shape != shape for kernel in kernels):
+        raise ValueError("no valid channel_kernels")
+    return np.stack(kernels)
+
+
 def _refuse(constant: str) -> float:
     raise ValueError(f"it holds {constant}")
 
@@ -62,16 +78,12 @@ def parse(text: bytes) -> Record:
         fields = json.loads(text, parse_constant=_refuse, parse_float=lambda s: _number(float(s)))
         if not isinstance(fields, dict):
             raise ValueError("not an object")
-        if _typed(fields, "version", int) > VERSION:
+        if (version := _typed(fields, "version", int)) > VERSION:
             raise IcrestoreError(
                 "its record is from a newer icrestore: upgrade, or use --no-record"
             )
         rows, columns = (int(_number(n)) for n in _typed(fields, "shape", list))
-        kernel = np.array([[_number(v) for v in row] for row in _typed(fields, "kernel", list)])
-        try:
-            kernel = normalise_kernel(kernel)
-        except IcrestoreError as error:
-            raise ValueError(str(error).partition(":")[0]) from error
+        kernel = _kernel(_typed(fields, "kernel", list))
         kind = _typed(fields, "kind", str, (CORRUPTED, RESTORED))
         made = Degradation(
             kernel,
@@ -81,6 +93,7 @@ def parse(text: bytes) -> Record:
             noise=_typed(fields, "noise", str),
             noise_parameters={k: _number(v) for k, v in _typed(fields, "parameters", dict).items()},
             offset=_number(fields.get("offset")),
+            channel_kernels=_channel_kernels(fields, kernel.shape) if version > 1 else None,
         )
         known = ("kernel", "scale", "boundary", "noise", *made.noise_parameters)
         made = dataclasses.replace(made, sources=dict.fromkeys(known, RECORD))

@@ -24,6 +24,7 @@ VERSION_1 = {
     "offset": 0.0,
     "details": {"seed": 3, "source_type": "uint8"},
 }
+VERSION_2 = VERSION_1 | {"version": 2, "channel_kernels": [[[0.5, 0.5]], [[0.0, 1.0]]]}
 CORRUPT = "corrupt a.png --kernel k.csv --scale 2 --noise lg --sigma-g 3 --sigma-l 4 --seed 1 -o"
 
 
@@ -36,6 +37,14 @@ def test_version_1_opens_whole(cli, png):
     stamp(png, VERSION_1)
     (row,) = cli("restore a.png --json").json
     assert (row["kernel"], row["scale"], row["sigma_p"]) == ("mine.csv", 2, 40)
+
+
+def test_version_2_is_written_only_for_channel_kernels():
+    found = record.parse(json.dumps(VERSION_2).encode())
+    assert json.loads(found.encode()) == VERSION_2
+    assert found.degradation.for_channels(slice(1, 2)).kernel.tolist() == [[0, 1]]
+    one = dataclasses.replace(found, degradation=found.degradation.for_channels(slice(None)))
+    assert json.loads(one.encode()) == VERSION_1
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif", "npy", "fits"])
@@ -68,7 +77,9 @@ def test_a_stale_record_is_not_used(cli, png):
 @pytest.mark.parametrize(
     "change",
     [
+        {"version": 3},
         {"version": 2},
+        {"version": 2, "channel_kernels": [[[1, 1]], [[1]]]},
         {"scale": 99},
         {"noise": "x"},
         {"kernel": [[0]]},
@@ -88,10 +99,11 @@ anything = st.recursive(
 )
 
 
-@pytest.mark.parametrize("key", VERSION_1)
+@pytest.mark.parametrize("key", VERSION_2)
 @given(anything, st.binary())
 def test_fuzzed_records(key, value, garbage):
-    for text in (json.dumps(VERSION_1 | {key: value}).encode(), garbage, b"[" * 100_000):
+    base = VERSION_1 if key in VERSION_1 else VERSION_2
+    for text in (json.dumps(base | {key: value}).encode(), garbage, b"[" * 100_000):
         try:
             again = record.parse(record.parse(text).encode())
             assert again.degradation.kernel.sum() == pytest.approx(1)
