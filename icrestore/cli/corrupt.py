@@ -15,7 +15,9 @@ def corrupt(
     inputs: flags.Inputs,
     *,
     output: str | None = flags.OUTPUT,
-    kernel: str = flags.option(flags.KERNELS + " Default: none.", "K", default="none"),
+    kernel: list[str] | None = flags.option(
+        flags.KERNELS + " Default: none. Repeat it to give each channel its own.", "K"
+    ),
     scale: int | None = flags.option("Downsampling after the blur: 1, 2, 3 or 4.", "S"),
     seed: int | None = flags.option("Makes the noise repeatable. Default: random.", "N"),
     quiet: bool = flags.switch(*flags.QUIET),
@@ -28,8 +30,9 @@ def corrupt(
     from icrestore.pipeline import corruption  # noqa: PLC0415
 
     seed = secrets.randbelow(2**32) if seed is None else seed
+    kernel = kernel or ["none"]
     request = corruption.prepare({"kernel": kernel, "scale": scale, **vars(noise)}, seed)
-    tasks, failed = plan(inputs, output, CORRUPTED, [kernel], (), kernel, console.say), False
+    tasks, failed = plan(inputs, output, CORRUPTED, kernel, (), kernel[0], console.say), False
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):
             update(done, task.input)
@@ -39,6 +42,11 @@ def corrupt(
                 console.fail(task.input, describe(error), as_json=False)
                 failed = True
             else:
-                if notes is not None and not quiet:
-                    console.announce(f"{task.input} -> {task.output}", notes)
+                if notes is None:
+                    continue
+                doubts = [note for note in notes if note.startswith(corruption.WARNING)]
+                if not quiet:
+                    plain = [note for note in notes if note not in doubts]
+                    console.announce(f"{task.input} -> {task.output}", plain)
+                console.warn(task.input, [note.removeprefix(corruption.WARNING) for note in doubts])
     raise typer.Exit(failed)

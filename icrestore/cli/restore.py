@@ -10,7 +10,9 @@ def restore(
     inputs: flags.Inputs,
     *,
     output: str | None = flags.OUTPUT,
-    kernel: str | None = flags.option(flags.KERNELS + " auto estimates it.", "K"),
+    kernel: list[str] | None = flags.option(
+        flags.KERNELS + " auto estimates it. Repeat it to give each channel its own.", "K"
+    ),
     scale: int | None = flags.option("Enlarge by 1, 2, 3 or 4.", "S"),
     strength: float = flags.option("1 is tuned; more is smoother.", "X", default=1.0),
     noise: flags.Noise,
@@ -26,7 +28,8 @@ def restore(
     from icrestore.cli import batch  # noqa: PLC0415
     from icrestore.pipeline.files import prepare  # noqa: PLC0415
 
-    settings = {"kernel": kernel, "scale": scale, "strength": strength}
+    blur = kernel[0] if kernel and len(kernel) == 1 else kernel or None
+    settings = {"kernel": blur, "scale": scale, "strength": strength}
     settings |= vars(noise) | vars(refinements) | vars(reports) | vars(method)
     settings |= {"resume": run.resume, "device": run.device}
     tasks, request = prepare(inputs, output, settings, console.say)

@@ -8,25 +8,30 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from icrestore.degradation import NONE, Degradation
+from icrestore.degradation import AUTO, NONE, Degradation
 from icrestore.engine.operators import blur_operator
 from icrestore.errors import IcrestoreError, SettingError
+from icrestore.io.picture import Picture
 from icrestore.io.record import CORRUPTED, RESTORED, Record
 from icrestore.io.tasks import Task, is_result
 from icrestore.layout import Layout, full_scale, quantise
-from icrestore.pipeline.describe import from_flags
+from icrestore.pipeline.describe import check_channels, from_flags, on_grid
 from icrestore.pipeline.request import Request
-from icrestore.psf import kernels
+from icrestore.psf.remarks import Remarks
+
+WARNING = "warning: "  # starts a doubt among the notes
 
 
 def prepare(settings: dict[str, Any], seed: int) -> Request:
     if not 0 <= seed < 2**63:
         raise SettingError(f"--seed is {seed}: give a whole number, 0 or more")
-    kernel, name = kernels.load(settings["kernel"])  # refuses "auto"
-    request = Request.of(settings | {"kernel": kernel, "boundary": "circular"})
+    request = Request.of(settings | {"boundary": "circular"})
+    if request.psf is None:
+        raise SettingError(
+            f"--kernel {AUTO}: no such file or name: give the blur to apply, or {NONE}"
+        )
     _ = from_flags(request, 1.0).noise_model
-    named = dataclasses.replace(request.degradation, kernel_name=name)
-    return dataclasses.replace(request, degradation=named)
+    return request
 
 
 def corrupt(
@@ -51,27 +56,30 @@ def corrupt(
     """
     camera = {"gain": gain, "read_noise": read_noise, "offset": offset, **noise_parameters}
     request = prepare({"noise": noise, "kernel": kernel, "scale": scale, **camera}, seed)
-    return _degraded(image, axes, request, seed, dtype)[0]
+    return _degraded(Picture(image, axes or ""), request, seed, dtype, Remarks())[0]
 
 
 def _degraded(
-    image: Any, axes: str | None, request: Request, seed: int, dtype: npt.DTypeLike | None
+    picture: Picture, request: Request, seed: int, dtype: npt.DTypeLike | None, remarks: Remarks
 ) -> tuple[Any, Degradation]:
-    layout, planes = Layout.of(image, axes)
+    layout, planes = Layout.of(picture.pixels, picture.axes)
     unit, target = full_scale(planes.dtype), np.dtype(dtype or planes.dtype)
-    degradation = from_flags(request, unit)
+    degradation = on_grid(from_flags(request, unit), request, picture, 1, remarks)
+    check_channels(degradation, layout.colours)
     model, scale, offset = degradation.noise_model, degradation.scale, degradation.offset
     h, w = (n - n % scale for n in planes.shape[2:])
     if not h * w:
         raise IcrestoreError(f"it is too small to reduce by {scale}: use a lower --scale")
-    blur = blur_operator(torch.from_numpy(degradation.kernel), (h, w), scale)
+    each = degradation.channel_kernels
+    kernels = [degradation.kernel] if each is None else list(each)
+    blurs = [blur_operator(torch.from_numpy(kernel), (h, w), scale) for kernel in kernels]
     generator = torch.Generator().manual_seed(seed)
     result = np.empty((*planes.shape[:2], h // scale, w // scale), target)
     for plane, channel in np.ndindex(planes.shape[:2]):
         x = torch.from_numpy(planes[plane, channel, :h, :w].astype(np.float64) / unit)
         y = x[::scale, ::scale]
         if channel < layout.colours:
-            known = x.isfinite()
+            known, blur = x.isfinite(), blurs[0 if each is None else channel]
             z = blur.forward(x if known.all() else x.where(known, x[known].mean().nan_to_num()))
             y = (model.sample(z, generator) + offset / unit).where(y.isfinite(), torch.nan)
         result[plane, channel] = quantise(y.numpy() * full_scale(target), target)
@@ -85,9 +93,11 @@ def corrupt_task(task: Task, request: Request, seed: int, in_batch: bool) -> lis
         return None
     seed += zlib.crc32(bytes(task.relative)) * in_batch  # its own noise, whatever else is there
     dtype = np.float32 if task.format(picture) in ("tiff", "npy", "fits") else None
-    pixels, degradation = _degraded(picture.pixels, picture.axes, request, seed, dtype)
+    remarks = Remarks([*request.notes, *picture.notes], [*request.warnings, *picture.warnings])
+    pixels, degradation = _degraded(picture, request, seed, dtype, remarks)
     result = dataclasses.replace(picture, pixels=pixels, zoom=1 / degradation.scale)
     details = {"seed": seed, "source_type": picture.pixels.dtype.name}
     made = Record(CORRUPTED, result.size, degradation, details)
     encoded = made.encode(full_scale(picture.pixels.dtype))
-    return [*picture.notes, *task.write(dataclasses.replace(result, record=encoded))]
+    remarks.notes += task.write(dataclasses.replace(result, record=encoded))
+    return [*remarks.notes, *(WARNING + doubt for doubt in remarks.warnings)]

@@ -8,9 +8,12 @@ import numpy as np
 from icrestore.degradation import FLAG, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import record
+from icrestore.io.picture import Picture
+from icrestore.io.pixel_size import pixel_size
 from icrestore.layout import full_scale
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.request import Request
+from icrestore.psf.remarks import Remarks
 
 
 def from_flags(request: Request, counts: float) -> Degradation:
@@ -20,6 +23,34 @@ def from_flags(request: Request, counts: float) -> Degradation:
         return request.degradation
     sigma_g = None if read_noise is None else 255 * read_noise / (gain * counts)
     return request.degradation.updated(FLAG, sigma_g=sigma_g, sigma_p=gain * counts)
+
+
+def on_grid(
+    degradation: Degradation, request: Request, picture: Picture, scale: int, remarks: Remarks
+) -> Degradation:
+    """With the given kernel resampled for pixels `scale` times finer than the picture's, if both
+    files state a pixel size."""
+    if request.psf is None or not any(request.psf.pixel_sizes):
+        return degradation
+    size = pixel_size(picture)
+    psf = request.psf.on_grid(size.finer(scale) if size else None)
+    remarks.add(psf.remarks)
+    return dataclasses.replace(degradation, kernel=psf.kernel, channel_kernels=psf.channel_kernels)
+
+
+def check_channels(degradation: Degradation, channels: int) -> None:
+    if degradation.channel_kernels is None or len(degradation.channel_kernels) == channels:
+        return
+    count = len(degradation.channel_kernels)
+    has = "is grey" if channels == 1 else f"has {channels}"
+    if degradation.sources.get("kernel") == RECORD:
+        raise IcrestoreError(
+            f"its record has kernels for {count} channels, but it {has}: give --kernel"
+        )
+    raise IcrestoreError(
+        f"--kernel {degradation.kernel_name} is for {count} channels, but the picture {has}: "
+        "give one kernel, or one for each channel"
+    )
 
 
 def _camera_full_scale(measurement: Measurement, request: Request, found: record.Record) -> float:
@@ -64,6 +95,17 @@ def _record(measurement: Measurement, flags: Degradation) -> record.Record | Non
 
 def describe(measurement: Measurement, request: Request) -> tuple[Degradation, str | None]:
     """Also returns the type that the picture had before `corrupt`, if the record says."""
+    known, source_type = _merged(measurement, request)
+    remarks = Remarks(measurement.notes, measurement.warnings)
+    known = on_grid(known, request, measurement.picture, known.scale, remarks)
+    check_channels(known, measurement.layout.colours)
+    if known.channel_kernels is not None and measurement.channels == 1:
+        remarks.note("its three colours are equal, so the mean of their kernels was used")
+        known = known.for_channels(slice(None))
+    return known, source_type
+
+
+def _merged(measurement: Measurement, request: Request) -> tuple[Degradation, str | None]:
     now, channels = measurement.full_scale, measurement.channels
     flags = from_flags(request, now)
     if flags.channel_noise and len(flags.channel_noise) < channels:

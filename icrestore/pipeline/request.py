@@ -17,6 +17,7 @@ from icrestore.io.picture import Picture
 from icrestore.networks import registry
 from icrestore.options import FAST, SCALES, Options, choose, flag, positive
 from icrestore.psf import kernels
+from icrestore.psf.measured import Psf
 
 DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation")
 _OTHERS = ("noise", "gain", "read_noise", "denoiser", "device")
@@ -62,7 +63,7 @@ def _family(noise: dict[str, Any], gain: float | None, read_noise: float | None)
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _degradation(settings: dict[str, Any]) -> Degradation:
+def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
     family = _family(settings["noise"], settings.get("gain"), settings.get("read_noise"))
     given = {key: settings[key] for key in DEGRADATION if key in settings}
     choose("scale", given.get("scale", 1), SCALES)
@@ -79,13 +80,16 @@ def _degradation(settings: dict[str, Any]) -> Degradation:
             )
         given["correlation"] = (*lags, *lags, 1.0)[:5]
         positive("correlation", given["correlation"][4], 100)
+    psf = None
     if isinstance(kernel := given.get("kernel"), str) and kernel.lower() == AUTO:
         given |= {"kernel": Degradation().kernel, "kernel_name": AUTO}
     elif kernel is not None:
-        given["kernel"], given["kernel_name"] = kernels.load(kernel)
-        settings["kernel"] = given["kernel"]
+        psf = kernels.read(kernel, given.get("scale", 1))
+        each = psf.channel_kernels
+        given |= {"kernel": psf.kernel, "kernel_name": psf.name, "channel_kernels": each}
+        settings["kernel"] = given["kernel"] if each is None else each
     parameters = {key: value for key, value in settings["noise"].items() if key != "name"}
-    return Degradation().updated(FLAG, noise=family, **parameters, **given)
+    return Degradation().updated(FLAG, noise=family, **parameters, **given), psf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +104,7 @@ class Request:
     residual: Path | None = None
     notes: tuple[str, ...] = ()  # what was corrected in a given kernel
     warnings: tuple[str, ...] = ()  # and what is doubtful about it
+    psf: Psf | None = None  # that kernel with its pixel size, to be fitted to each picture's
 
     @classmethod
     def of(cls, arguments: dict[str, Any], **for_files: Any) -> "Request":
@@ -116,7 +121,12 @@ class Request:
         options = Options.of({k: v for k, v in settings.items() if k not in DEGRADATION + _OTHERS})
         choose("method", options.method, (FAST, *METHODS))
         settings |= {k: v for k, v in vars(options).items() if k != "weights" and v is not None}
-        return cls(settings, _degradation(settings), options, **for_files)
+        degradation, psf = _degradation(settings)
+        request = cls(settings, degradation, options, psf=psf, **for_files)
+        if psf is None:
+            return request
+        notes, warnings = tuple(psf.remarks.notes), tuple(psf.remarks.warnings)
+        return dataclasses.replace(request, notes=notes, warnings=warnings)
 
     def priors(self, device: str | None = None) -> registry.Priors:
         device = device or self.settings.get("device", "auto")

@@ -1,4 +1,4 @@
-"""Turns what a user gives as `--kernel` into an array that sums to 1, and saves one."""
+"""Turns what a user gives as `--kernel` into arrays that sum to 1, and saves them."""
 
 import math
 import os
@@ -12,8 +12,11 @@ from icrestore.degradation import NONE, normalise_kernel
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats, grid, store, table
 from icrestore.io.picture import Picture
+from icrestore.io.pixel_size import PixelSize, pixel_size
 from icrestore.layout import Layout
-from icrestore.limits import MAX_KERNEL_SIDE
+from icrestore.limits import MAX_KERNEL_SIDE, check_size
+from icrestore.psf.measured import Psf, corrected
+from icrestore.psf.remarks import Remarks
 
 TEXT_SUFFIXES = (".csv", ".txt")
 LEVIN_URL = (
@@ -21,6 +24,7 @@ LEVIN_URL = (
     "/PnP_restoration/kernels/Levin09.mat"
 )
 LEVIN_SHA256 = "377ce2fa5c95784cf454eb1c6e286038dc2ace76fb94a15ba6383a8f7b48aa1d"
+TINT = 0.03  # of the light, by which R, G and B may differ as one kernel: a margin for rounding
 # For each shape: an example, how many numbers it takes at most, and its side for a size of 1.
 _SHAPES = {"gaussian": ("1.6", 1, 8), "disk": ("3", 1, 2), "motion": ("15,30", 2, 1)}
 
@@ -51,30 +55,62 @@ def _levin(number: int) -> np.ndarray:
         return np.array(file[np.array(file["kernels"]).ravel()[number - 1]]).T
 
 
-def _file(path: Path) -> np.ndarray:
+def _colours(planes: np.ndarray, remarks: Remarks) -> list[np.ndarray]:
+    """Red, green and blue; or one kernel if they are grey, or a tint of one picture."""
+    mean = planes.mean(0, dtype=np.float64)
+    if not np.isfinite(mean).all():
+        return [mean]
+    lit = [plane / np.abs(plane).sum() for plane in planes.astype(np.float64) if plane.any()]
+    if all(np.abs(plane - lit[0]).sum() / 2 <= TINT for plane in lit):
+        return [mean]
+    if len(lit) < len(planes):
+        remarks.warn(
+            "one of the kernel's colours is empty, and was given the mean of the others: "
+            "repeat --kernel to give each channel its own"
+        )
+    return [plane if plane.any() else mean for plane in planes]
+
+
+def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
     with path.open("rb") as stream:
-        head = stream.read(16)
-    if formats.sniff(head) is None:
+        format = formats.sniff(stream.read(16))
+    if format is None:
         if path.stat().st_size > 32 * MAX_KERNEL_SIDE**2:
             raise IcrestoreError(f"past the limit of {MAX_KERNEL_SIDE} pixels a side: crop it")
         if path.suffix.lower() not in formats.SUFFIXES:
-            return grid.read(path.read_bytes())
-    picture = formats.read(path, as_kernel=True)
+            return [grid.read(path.read_bytes())], None
+    picture = formats.read(path, as_kernel=format != "tiff")  # which may have a channel axis
     if picture.format == "npy":
-        return _array(picture.pixels)
+        return _array(picture.pixels), None
+    sides = zip(picture.pixels.shape, picture.axes, strict=True)
+    check_size([1 if axis == "C" else n for n, axis in sides], picture.axes, as_kernel=True)
     layout, planes = Layout.of(picture.pixels, picture.axes)
-    kernel = planes[:, : layout.colours].mean(1, dtype=np.float64)
-    return kernel * planes[:, -1] if planes.shape[1] > layout.colours else kernel
+    if len(planes) > 1:
+        raise IcrestoreError(f"the kernel is 3-D ({picture.axes}): give one plane of it")
+    colours = planes[0, : layout.colours]
+    found = _colours(colours, remarks) if layout.rgb else list(colours.astype(np.float64))
+    if planes.shape[1] > layout.colours:
+        found = [kernel.astype(np.float64) * planes[0, -1] for kernel in found]
+    return found, pixel_size(picture)
 
 
-def _array(kernel: Any) -> np.ndarray:
-    """A bare array with three equal channels is grey saved as RGB; any other 3-D one is refused."""
-    array = np.asarray(kernel.detach().cpu() if hasattr(kernel, "detach") else kernel)
+def _array(kernel: Any) -> list[np.ndarray]:
+    """As in a picture, a last axis of up to four is channels. Three equal ones are grey saved as
+    RGB, and a fourth is alpha if it follows those or is constant."""
+    try:
+        array = np.asarray(kernel.detach().cpu() if hasattr(kernel, "detach") else kernel)
+    except ValueError as error:
+        raise IcrestoreError("the kernel's rows differ in length: give a 2-D array") from error
     if array.dtype.kind not in "biuf":
         raise IcrestoreError("the kernel is not real numbers: give a 2-D array")
-    if array.ndim == 3 and array.shape[2] in (3, 4) and (array[..., :3] == array[..., :1]).all():
-        return array[..., 0]
-    return array
+    if array.ndim != 3 or not 1 < array.shape[2] <= 4:
+        return [array]
+    if array.shape[2] > 2 and (array[..., :3] == array[..., :1]).all():
+        return [array[..., 0]]
+    if min(array.shape[:2]) <= 1:
+        return [array]
+    opaque = array.shape[2] == 4 and (array[..., 3] == array[0, 0, 3]).all()
+    return list(np.moveaxis(array[..., :3] if opaque else array, 2, 0))
 
 
 def names() -> list[str]:
@@ -86,31 +122,81 @@ def _named(spec: str) -> np.ndarray:
     shape, colon, arguments = word.partition(":")
     if word == NONE:
         return np.ones((1, 1))
-    if os.path.isfile(spec):
-        return _file(Path(spec))
     if colon and shape in _SHAPES:
         return _shape(shape, arguments)
     if re.fullmatch("levin[1-8]", word):
         return _levin(int(word[-1]))
     if word in names():
-        return _file(store.bundled("kernels") / f"{word}.csv")
+        return grid.read((store.bundled("kernels") / f"{word}.csv").read_bytes())
     examples = [f"{name}:{example}" for name, (example, *_) in _SHAPES.items()]
     known = ", ".join([*names(), "levin1 to levin8", *examples, NONE])
     raise IcrestoreError(f"no such file or name: give a file, or one of {known}")
 
 
-def load(kernel: Any) -> tuple[np.ndarray, str]:
-    """The kernel and its name, from a file, a name, a shape, `none`, or an array."""
+def _one(kernel: Any, scale: int) -> Psf:
+    """Names and shapes are exact. Files and arrays may have been measured."""
     named = isinstance(kernel, str | os.PathLike)
-    name = os.fspath(kernel) if named else "array"
+    name, remarks, size = os.fspath(kernel) if named else "array", Remarks(), None
     try:
-        return normalise_kernel(_named(name) if named else _array(kernel)), name
+        if not named:
+            planes = corrected(_array(kernel), scale, remarks)
+        elif name.strip().lower() != NONE and os.path.isfile(name):
+            planes, size = _file(Path(name), remarks)
+            planes = corrected(planes, scale, remarks)
+        else:
+            planes = [normalise_kernel(_named(name))]
     except (IcrestoreError, OSError) as error:
         raise SettingError(f"--kernel {name}: {error}") from error
+    return Psf(tuple(planes), (size,) * len(planes), name, remarks)
+
+
+def _is_whole_kernel(item: Any) -> bool:
+    """And not a row of one, or a number."""
+    if isinstance(item, list | tuple):
+        return any(isinstance(row, list | tuple) or np.ndim(row) for row in item)
+    return isinstance(item, str | os.PathLike) or np.ndim(item) >= 2
+
+
+def read(kernel: Any, scale: int = 1) -> Psf:
+    """From a file, a name, a shape, `none` or an array, or from a list of one for each channel.
+
+    `scale` is the enlargement that the kernel is for.
+    """
+    if not (isinstance(kernel, list | tuple) and any(map(_is_whole_kernel, kernel))):
+        return _one(kernel, scale)
+    parts, remarks = [_one(item, scale) for item in kernel], Remarks()
+    if len(parts) == 1:
+        return parts[0]
+    for channel, part in enumerate(parts):
+        if part.channel_kernels is not None:
+            raise SettingError(
+                f"--kernel {part.name}: it has a kernel for each channel already: give it alone"
+            )
+        remarks.add(part.remarks, channel)
+    planes, sizes = zip(*((part.planes[0], part.pixel_sizes[0]) for part in parts), strict=True)
+    return Psf(planes, sizes, ", ".join(part.name for part in parts), remarks)
+
+
+def load(kernel: Any) -> tuple[np.ndarray, str]:
+    """The 2-D kernel that `read` finds, which is the mean if there are several, and its name."""
+    psf = read(kernel)
+    return psf.kernel, psf.name
 
 
 def save(path: Path, kernel: np.ndarray) -> None:
-    if path.suffix.lower() in TEXT_SUFFIXES:
+    """One kernel, or one for each channel as (channel, row, column)."""
+    if kernel.ndim == 3:
+        formats.write(path, _with_channels(path, (kernel / kernel.max()).astype(np.float32)))
+    elif path.suffix.lower() in TEXT_SUFFIXES:
         table.write_csv(path, kernel.tolist())
     else:
         formats.write(path, Picture((kernel / kernel.max()).astype(np.float32), "YX"))
+
+
+def _with_channels(path: Path, kernels: np.ndarray) -> Picture:
+    format, last = formats.SUFFIXES.get(path.suffix.lower()), np.moveaxis(kernels, 0, 2)
+    if format == "tiff":
+        return Picture(kernels, "CYX")
+    if format == "npy" and len(_array(last)) == len(kernels):
+        return Picture(last, "YXS")
+    raise SettingError(f"{path.name} cannot hold these {len(kernels)} channels' kernels: use .tif")

@@ -1,0 +1,89 @@
+"""A PSF as it was given, for all channels or for each, with what is certain put right."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from icrestore.degradation import kernel_plane, normalise_kernel
+from icrestore.io.pixel_size import LENGTH, PixelSize
+from icrestore.psf import resampling
+from icrestore.psf.remarks import Remarks
+
+# These are chosen, not fitted.
+SAME_SIZE = 0.02  # pixel sizes this close are one size, rounded in two ways
+MOST_ZOOM = 16  # beyond the oversampling of PSF models: more likely a wrong unit
+MOST_ZOOM_FROM_DEFAULT = 2  # where one size is exactly 1 µm, as programs write when they have none
+COARSE = 0.3  # of the light in one pixel, as in a Gaussian of sigma 0.7: it hides its own shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Psf:
+    planes: tuple[np.ndarray, ...]  # one for all channels, or one for each; each sums to 1
+    pixel_sizes: tuple[PixelSize | None, ...]  # of each plane, if its file says
+    name: str
+    remarks: Remarks = dataclasses.field(default_factory=Remarks)
+
+    @property
+    def channel_kernels(self) -> np.ndarray | None:
+        """(channel, row, column), or None if one kernel serves them all."""
+        if all(np.array_equal(plane, self.planes[0]) for plane in self.planes):
+            return None
+        shape = np.max([plane.shape for plane in self.planes], 0)
+        return np.stack([resampling.padded(plane, shape) for plane in self.planes])
+
+    @property
+    def kernel(self) -> np.ndarray:
+        """The one kernel, or the mean of the channels'."""
+        each = self.channel_kernels
+        return self.planes[0] if each is None else each.mean(0)
+
+    def on_grid(self, size: PixelSize | None) -> "Psf":
+        """For pixels of this size. Its remarks are those of this step alone."""
+        remarks, pairs = Remarks(), zip(self.planes, self.pixel_sizes, strict=True)
+        planes = tuple(_resampled(plane, own, size, remarks) for plane, own in pairs)
+        return Psf(planes, (None,) * len(planes), self.name, remarks)
+
+
+def _resampled(
+    kernel: np.ndarray, own: PixelSize | None, wanted: PixelSize | None, remarks: Remarks
+) -> np.ndarray:
+    if own is None or wanted is None or own.unit != wanted.unit:
+        return kernel
+    zoom = (own.down / wanted.down, own.across / wanted.across)
+    ratio = max(*zoom, 1 / min(zoom))
+    if ratio <= 1 + SAME_SIZE:
+        return kernel
+    default = own.unit == LENGTH and any(math.isclose(size.across, 1) for size in (own, wanted))
+    if ratio > (MOST_ZOOM_FROM_DEFAULT if default else MOST_ZOOM) + SAME_SIZE:
+        remarks.warn(
+            f"the kernel's file gives pixels of {own} where {wanted} are needed, which looks like "
+            "a wrong calibration, so it was not resampled: check the pixel size in both files"
+        )
+        return kernel
+    remarks.note(f"the kernel was resampled from pixels of {own} to {wanted}")
+    if max(zoom) > 1 + SAME_SIZE and kernel.max() > COARSE:
+        remarks.warn(
+            f"the kernel's pixels of {own} are too coarse to show its shape at {wanted}: "
+            "measure it with finer ones"
+        )
+    return normalise_kernel(resampling.zoomed(kernel, zoom))
+
+
+def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> list[np.ndarray]:
+    """One file's kernels in order, free of background, centred, and summing to 1."""
+    from icrestore.psf import background, centring  # noqa: PLC0415  SciPy is slow to import
+
+    given = [kernel_plane(plane) for plane in planes]
+    if all(map(centring.is_in_fft_order, given)):
+        remarks.note("the kernel was in FFT order, with its centre in the corner, and was centred")
+        given = [np.fft.fftshift(plane) for plane in given]
+    clean, from_camera = [], False
+    for channel, plane in enumerate(given):
+        own = Remarks()
+        light = background.without_background(plane, own)
+        clean.append(normalise_kernel(light))
+        from_camera |= light is not plane
+        remarks.add(own, channel if len(given) > 1 else None)
+    return centring.centred(clean, scale, from_camera, remarks)
