@@ -12,8 +12,9 @@ MAX_RECORD_BYTES = 32 * 2**20
 
 def check_size(shape: Sequence[int], axes: str, as_kernel: bool = False) -> None:
     sizes = [n for n, axis in zip(shape, axes, strict=True) if axis != "S" or n > 4]
+    sides = [n for n, axis in zip(shape, axes, strict=True) if axis not in "CS"]
     described = " x ".join(map(str, sizes))
-    if as_kernel and sum(n > 1 for n in sizes) > 2:
+    if as_kernel and sum(n > 1 for n in sides) > 2:
         raise IcrestoreError(f"the kernel is 3-D ({described}): give one plane of it")
     if as_kernel and max(sizes) > MAX_KERNEL_SIDE:
         raise IcrestoreError(

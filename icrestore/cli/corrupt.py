@@ -32,7 +32,7 @@ def corrupt(
     seed = secrets.randbelow(2**32) if seed is None else seed
     kernel = kernel or ["none"]
     request = corruption.prepare({"kernel": kernel, "scale": scale, **vars(noise)}, seed)
-    tasks, failed = plan(inputs, output, CORRUPTED, kernel, (), kernel[0], console.say), False
+    tasks, failed = plan(inputs, output, CORRUPTED, kernel, (), kernel, console.say), False
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):
             update(done, task.input)

@@ -156,14 +156,14 @@ def plan(
     kind: str,
     used: Iterable[Any],
     extras: Iterable[Path],
-    kernel: Any,
+    kernels: Iterable[str],
     say: Callable[[str], None],
 ) -> list[Task]:
     """`used` are other files that the run reads, and `extras` other files that it writes."""
     folder = None if output in (None, PIPE) else Path(str(output))
     distinct = {os.path.abspath(task.input): task for task in _sources(inputs, folder, kind, say)}
-    blur = identity(kernel) if kernel else None  # often kept in the folder that it belongs to
-    tasks = [t for t in distinct.values() if not (t.walked and identity(t.input) == blur)]
+    blurs = {*map(identity, kernels)}  # often kept in the folder that they belong to
+    tasks = [t for t in distinct.values() if not (t.walked and identity(t.input) in blurs)]
     if not tasks:
         raise SettingError(
             f"{inputs[0]}: no pictures in this folder: give PNG, JPEG, TIFF, NPY or FITS"

@@ -31,10 +31,14 @@ def prepare(
     reference, log, plot, save_kernel = (name and Path(name) for name in named)
     switches = {key: settings.pop(key, False) for key in ("no_record", "resume")}
     references = reference and folders.References(reference)
-    kernel, denoiser = (_file_name(settings.get(key)) for key in ("kernel", "denoiser"))
-    used = [*filter(None, (kernel, denoiser)), *(references.files if references else ())]
+    given = settings.get("kernel")
+    kernels = [
+        *filter(None, map(_file_name, given if isinstance(given, list | tuple) else [given]))
+    ]
+    denoiser = _file_name(settings.get("denoiser"))
+    used = [*kernels, *filter(None, [denoiser]), *(references.files if references else ())]
     extras = filter(None, (log, plot, save_kernel))
-    found = tasks.plan(inputs, output, record.RESTORED, used, extras, kernel, say)
+    found = tasks.plan(inputs, output, record.RESTORED, used, extras, kernels, say)
     if len(found) > 1 and (plot or save_kernel):
         raise SettingError(
             f"--plot and --save-kernel describe one picture, not {len(found)}: give one"

@@ -42,7 +42,8 @@ def write(
     encoded = made.encode(full_scale(picture.pixels.dtype))
     notes += task.write(dataclasses.replace(restored, record=encoded))
     if request.save_kernel:
-        kernels.save(task.home / request.save_kernel, result.kernel)
+        each = result.degradation.channel_kernels
+        kernels.save(task.home / request.save_kernel, result.kernel if each is None else each)
     if request.plot:
         from icrestore import plots  # noqa: PLC0415
 

@@ -14,7 +14,7 @@ from icrestore.io import formats, grid, store, table
 from icrestore.io.picture import Picture
 from icrestore.io.pixel_size import PixelSize, pixel_size
 from icrestore.layout import Layout
-from icrestore.limits import MAX_KERNEL_SIDE, check_size
+from icrestore.limits import MAX_KERNEL_SIDE
 from icrestore.psf.measured import Psf, corrected
 from icrestore.psf.remarks import Remarks
 
@@ -79,11 +79,9 @@ def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | N
             raise IcrestoreError(f"past the limit of {MAX_KERNEL_SIDE} pixels a side: crop it")
         if path.suffix.lower() not in formats.SUFFIXES:
             return [grid.read(path.read_bytes())], None
-    picture = formats.read(path, as_kernel=format != "tiff")  # which may have a channel axis
+    picture = formats.read(path, as_kernel=True)
     if picture.format == "npy":
         return _array(picture.pixels), None
-    sides = zip(picture.pixels.shape, picture.axes, strict=True)
-    check_size([1 if axis == "C" else n for n, axis in sides], picture.axes, as_kernel=True)
     layout, planes = Layout.of(picture.pixels, picture.axes)
     if len(planes) > 1:
         raise IcrestoreError(f"the kernel is 3-D ({picture.axes}): give one plane of it")
