@@ -27,11 +27,16 @@ def picture(name: str, crop: int | None = None) -> np.ndarray:
     return pixels.astype(np.float32) / 255
 
 
+def folder(name: str) -> Path:
+    """A folder under ICRESTORE_DATA. It is not downloaded."""
+    if (root := store.data_folder()) is None or not (root / name).is_dir():
+        raise IcrestoreError(f"this needs {name} under ICRESTORE_DATA: see docs/results.md")
+    return root / name
+
+
 def real(name: str) -> Path:
-    """A folder of real captures. They are not downloaded."""
-    if (root := store.data_folder()) is None or not (root / "real" / name).is_dir():
-        raise IcrestoreError(f"this needs real/{name} under ICRESTORE_DATA: see docs/results.md")
-    return root / "real" / name
+    """A folder of real captures."""
+    return folder(f"real/{name}")
 
 
 @functools.cache
