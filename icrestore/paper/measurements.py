@@ -15,7 +15,7 @@ from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
 from icrestore.networks import registry
-from icrestore.paper import data
+from icrestore.paper import data, safety
 from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
@@ -185,5 +185,8 @@ def size() -> Iterator[str]:
 
 MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
     f.__name__: f
-    for f in (size, prior, methods, convergence, borders, clipping, noise, harm, levin, fmd)
+    for f in (
+        *(size, prior, methods, convergence, borders, clipping, noise, harm, levin, fmd),
+        *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
+    )
 }
