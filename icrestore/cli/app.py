@@ -59,8 +59,7 @@ def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore
         console.say(f"error: {message.rstrip('.')}: see --help")
         return 2
     except Exception as error:
-        file = getattr(error, "filename", None)
-        console.say(f"error: {f'{file}: ' if file else ''}{describe(error)}")
+        console.say(f"error: {describe(error)}")
         return 2 if isinstance(error, SettingError) else 1
 
 
