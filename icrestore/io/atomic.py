@@ -3,9 +3,29 @@
 import contextlib
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+from icrestore.errors import IcrestoreError
+
+
+def check_destination(path: Path) -> None:
+    """Raises what would stop `path` from being written, and leaves nothing behind."""
+    if os.path.isdir(path):
+        raise IcrestoreError("a folder has that name: choose another")
+    folder = next(parent for parent in path.parents if os.path.lexists(parent))
+    if not os.path.isdir(folder):
+        raise IcrestoreError(f"{folder} is not a folder: move it, or choose another name")
+    try:
+        tempfile.TemporaryFile(dir=folder, prefix=".icrestore-", suffix=".partial").close()
+    except OSError as error:
+        cause = f"no file can be made in the folder {folder} ({error.strerror})"
+        raise IcrestoreError(f"{cause}: choose another, or check its permissions") from error
+    for name in path.relative_to(folder).parts:
+        with contextlib.suppress(FileNotFoundError):
+            os.lstat(folder / name)  # fails otherwise for a name that the file system cannot hold
 
 
 @contextlib.contextmanager

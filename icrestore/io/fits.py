@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from icrestore.errors import IcrestoreError, need
+from icrestore.io import alpha
 from icrestore.io.picture import Picture
 from icrestore.limits import check_record, check_size
 
@@ -24,6 +25,18 @@ def _stored(stream: BinaryIO, hdu: Any) -> bytes:
     return data + bytes(-len(data) % _BLOCK)
 
 
+def _record(hdus: Any) -> bytes | None:
+    if _RECORD not in hdus:
+        return None
+    check_record(hdus[_RECORD].size)
+    return hdus[_RECORD].data.tobytes()
+
+
+def read_record(stream: BinaryIO) -> bytes | None:
+    with need("astropy.io.fits", "fits").open(stream, memmap=False) as hdus:
+        return _record(hdus)
+
+
 def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     fits = need("astropy.io.fits", "fits")
     with fits.open(stream, memmap=False) as hdus:
@@ -35,10 +48,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
         if axes == "ZYX" and image.shape[0] in (3, 4) and image.header.get("CTYPE3") == "RGB":
             axes = "SYX"
         check_size(image.shape, axes, as_kernel)
-        record = None
-        if _RECORD in hdus:
-            check_record(hdus[_RECORD].size)
-            record = hdus[_RECORD].data.tobytes()
+        record = _record(hdus)
         pixels, header = np.array(image.data), image.header.copy()
         before, after = (
             b"".join(_stored(stream, hdu) for hdu in part if hdu.name != _RECORD)
@@ -46,7 +56,8 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
         )
     native = {"header": header, "before": before, "after": after, "kind": pixels.dtype.kind}
     notes = (f"only the first of its {len(images)} images is used",) * (len(images) > 1)
-    return Picture(pixels, axes, "fits", record, native=native, notes=notes)
+    picture = Picture(pixels, axes, "fits", record, native=native, notes=notes)
+    return picture if as_kernel else alpha.judged(picture, alpha.Evidence.NOTHING)
 
 
 def _rescale(header: Any, zoom: float) -> None:

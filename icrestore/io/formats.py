@@ -3,13 +3,14 @@
 import dataclasses
 import importlib
 import io
+import os
 import warnings
 import zlib
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
 
-from icrestore.errors import DamagedError, IcrestoreError, SettingError
+from icrestore.errors import DamagedError, IcrestoreError, SettingError, blaming
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Picture
 from icrestore.limits import check_record
@@ -71,7 +72,8 @@ def decode(stream: BinaryIO, as_kernel: bool = False) -> Picture:
     return picture
 
 
-def _sidecar(path: Path) -> Path:
+def sidecar(path: Path) -> Path:
+    """Where an NPY file's record is."""
     return path.with_name(path.name + ".icrestore")
 
 
@@ -82,13 +84,29 @@ def _checksum(picture: Picture) -> bytes:
 def read(path: Path, as_kernel: bool = False) -> Picture:
     with path.open("rb") as stream:
         picture = decode(stream if stream.seekable() else io.BytesIO(stream.read()), as_kernel)
-    sidecar = _sidecar(path)
-    if picture.format == "npy" and sidecar.exists():
-        check_record(sidecar.stat().st_size)
-        text, checksum = sidecar.read_bytes(), _checksum(picture)
+    if picture.format == "npy" and os.path.exists(beside := sidecar(path)):
+        with blaming(beside.name):
+            check_record(beside.stat().st_size)
+            text, checksum = beside.read_bytes(), _checksum(picture)
         if text.startswith(checksum):  # else the array has been replaced since
             picture = dataclasses.replace(picture, record=text.removeprefix(checksum))
     return picture
+
+
+def read_record(path: Path) -> bytes | None:
+    """A file's record, if one can be read. Pixels are decoded only for NPY's checksum."""
+    if not os.path.isfile(path):
+        return None
+    try:
+        with path.open("rb") as stream, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            format = sniff(stream.read(16))
+            stream.seek(0)
+            if format in (None, "bmp"):
+                return None
+            return read(path).record if format == "npy" else _codec(str(format)).read_record(stream)
+    except Exception:  # as in `decode`
+        return None
 
 
 def encode(picture: Picture, format: str) -> bytes:
@@ -97,11 +115,15 @@ def encode(picture: Picture, format: str) -> bytes:
     return buffer.getvalue()
 
 
+def thumbnail(picture: Picture) -> Picture:
+    steps = zip(picture.pixels.shape, picture.axes, strict=True)
+    pixels = picture.pixels[tuple(slice(0, n, 1 + n // 32 * (a in "YX")) for n, a in steps)]
+    return dataclasses.replace(picture, pixels=pixels)
+
+
 def check_writable(picture: Picture, format: str) -> None:
     """Tries a thumbnail, so that a format that cannot hold the result fails before the work."""
-    steps = zip(picture.pixels.shape, picture.axes, strict=True)
-    thumbnail = picture.pixels[tuple(slice(0, n, 1 + n // 32 * (a in "YX")) for n, a in steps)]
-    encode(dataclasses.replace(picture, pixels=thumbnail), format)
+    encode(thumbnail(picture), format)
 
 
 def write(path: Path, picture: Picture) -> None:
@@ -112,5 +134,5 @@ def write(path: Path, picture: Picture) -> None:
         _codec(format).write(picture, stream)
         if record:
             stream.seek(0)
-            with write_atomically(_sidecar(path)) as sidecar:
-                sidecar.write(_checksum(decode(stream)) + record)
+            with write_atomically(sidecar(path)) as beside:
+                beside.write(_checksum(decode(stream)) + record)

@@ -4,6 +4,7 @@ import csv
 import os
 from pathlib import Path
 
+from icrestore.errors import blaming
 from icrestore.io.table import as_text, write_csv
 
 Row = dict[str, float]
@@ -28,4 +29,5 @@ def read(path: Path) -> dict[str, list[Row]]:
 def write(path: Path, rows: list[tuple[str, Row]], named: bool) -> None:
     columns = [*dict.fromkeys(["iteration", "residual", *(k for _, row in rows for k in row)])]
     lines = ([*(row.get(key) for key in columns), *[name] * named] for name, row in rows)
-    write_csv(path, [[*columns, *["input"] * named], *lines])
+    with blaming(f"cannot write the log, {path}"):
+        write_csv(path, [[*columns, *["input"] * named], *lines])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from icrestore.errors import IcrestoreError
+from icrestore.io import alpha
 from icrestore.io.picture import Picture
 from icrestore.layout import guess_axes
 from icrestore.limits import MAX_RECORD_BYTES, check_record, check_size
@@ -27,11 +28,10 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     trailer = stream.read(MAX_RECORD_BYTES + 1)
     check_record(len(trailer))
     record, notes = trailer if trailer.startswith(b"{") else None, []
-    if axes[-1] == "S" and shape[-1] in (2, 4):
-        notes.append("its last channel is taken for alpha: to restore it, save the channels first")
-    elif axes[-1] == "X" and len(shape) > 2 and shape[-1] < shape[-3] == shape[-2]:
+    if axes[-1] == "X" and len(shape) > 2 and shape[-1] < shape[-3] == shape[-2]:
         notes.append("its last two axes are taken for rows and columns: save any channels first")
-    return Picture(pixels, axes, "npy", record, notes=tuple(notes))
+    picture = Picture(pixels, axes, "npy", record, notes=tuple(notes))
+    return picture if as_kernel else alpha.judged(picture, alpha.Evidence.NOTHING)
 
 
 def write(picture: Picture, stream: BinaryIO) -> None:

@@ -26,6 +26,17 @@ def _from_inks(image: Image.Image, icc: bytes | None) -> Image.Image:
         return image.convert("RGB")
 
 
+def _record(image: Image.Image) -> bytes | None:
+    segments = [data for _, data in getattr(image, "applist", []) if data.startswith(_RECORD)]
+    record = b"".join(data.removeprefix(_RECORD) for data in segments)
+    check_record(len(record))
+    return record or None
+
+
+def read_record(stream: BinaryIO) -> bytes | None:
+    return _record(JpegImagePlugin.JpegImageFile(stream))
+
+
 def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     bitmap = stream.read(2) == b"BM"
     stream.seek(0)
@@ -33,9 +44,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     image: Image.Image
     image = BmpImagePlugin.BmpImageFile(stream) if bitmap else JpegImagePlugin.JpegImageFile(stream)
     check_size(image.size, "XY", as_kernel)
-    segments = [data for _, data in getattr(image, "applist", []) if data.startswith(_RECORD)]
-    record = b"".join(data.removeprefix(_RECORD) for data in segments)
-    check_record(len(record))
+    record = _record(image)
     info, icc = image.info, image.info.get("icc_profile")
     if image.mode == "CMYK":
         image, icc = _from_inks(image, icc), None
@@ -44,7 +53,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     pixels, exif = np.array(image), info.get("exif", b"").removeprefix(_EXIF) or None
     dpi = (float(info["dpi"][0]), float(info["dpi"][1])) if min(info.get("dpi", [0])) > 0 else None
     axes, format = "YXS"[: pixels.ndim], "bmp" if bitmap else "jpeg"
-    return upright(Picture(pixels, axes, format, record or None, icc, exif, info.get("xmp"), dpi))
+    return upright(Picture(pixels, axes, format, record, icc, exif, info.get("xmp"), dpi))
 
 
 def write(picture: Picture, stream: BinaryIO) -> None:

@@ -25,6 +25,7 @@ class Picture:
     zoom: float = 1.0  # pixels now for each pixel of the file that was read
     notes: tuple[str, ...] = ()  # what reading it assumed, or left out
     warnings: tuple[str, ...] = ()  # doubts about how it was read, each with what to try
+    axes_with_alpha: str = ""  # its other reading, if what might be alpha was taken for a channel
 
     @property
     def resolution(self) -> tuple[float, float] | None:

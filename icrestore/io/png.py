@@ -55,6 +55,13 @@ def _text(kind: bytes, body: bytes) -> bytes:
     return _inflate(body[1:]) if kind == b"zTXt" else body
 
 
+def read_record(stream: BinaryIO) -> bytes | None:
+    for kind, data in _chunks(stream):
+        if kind in (b"tEXt", b"zTXt", b"iTXt") and data.startswith(_RECORD + b"\0"):
+            return _text(kind, data.removeprefix(_RECORD + b"\0"))
+    return None
+
+
 def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     essential, kept, found = [], [], {}
     for kind, data in _chunks(stream):

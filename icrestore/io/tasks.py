@@ -1,20 +1,21 @@
-"""Decides where each result goes, so that no input is replaced and no output is shared."""
+"""Decides where each result goes, so that it replaces no input and no other input's result."""
 
 import collections
+import contextlib
 import dataclasses
 import io
-import itertools
 import os
-import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from icrestore.errors import DamagedError, IcrestoreError, SettingError, describe
-from icrestore.io import folders, formats, record
-from icrestore.io.atomic import write_atomically
+from icrestore.errors import IcrestoreError, MismatchError, SettingError, blaming, describe
+from icrestore.io import alpha, backups, folders, formats, record
+from icrestore.io.atomic import check_destination
+from icrestore.io.naming import Fingerprint, Namer, Names
 from icrestore.io.picture import Picture
+from icrestore.io.provenance import Source
 
 PIPE = "-"
 
@@ -31,13 +32,21 @@ class Task:
     problem: str | None = None
     named: bool = False  # the user gave the output's own name
     reference: Path | None = None
+    note: str | None = None  # why the output does not have its usual name
 
     def read(self) -> Picture:
+        """The errors do not name the input: whoever reports them does."""
         if self.problem:
             raise IcrestoreError(self.problem)
-        if self.input == PIPE:
-            return formats.decode(io.BytesIO(sys.stdin.buffer.read()))
-        return formats.read(self.home / self.input)
+        try:
+            if self.input == PIPE:
+                picture = formats.decode(io.BytesIO(sys.stdin.buffer.read()))
+            else:
+                picture = formats.read(self.home / self.input)
+        except OSError as error:
+            raise IcrestoreError(describe(error, name_file=False)) from error
+        to_png = formats.SUFFIXES.get(Path(self.output).suffix.lower()) == "png"
+        return alpha.for_png(picture) if to_png else picture
 
     def with_reference(self, references: folders.References) -> "Task":
         try:
@@ -47,41 +56,49 @@ class Task:
         return dataclasses.replace(self, reference=path)
 
     def read_reference(self) -> Picture | None:
-        try:
+        with blaming(f"its reference, {self.reference}"):
             return formats.read(self.home / self.reference) if self.reference else None
-        except (IcrestoreError, OSError) as error:
-            raise IcrestoreError(f"its reference, {self.reference}: {describe(error)}") from error
+
+    @contextlib.contextmanager
+    def scoring(self) -> Iterator[None]:
+        """Names the reference in an error that says it does not match."""
+        try:
+            yield
+        except MismatchError as error:
+            raise MismatchError(f"against {self.reference}: {error}") from error
 
     def format(self, picture: Picture) -> str:
         if self.output != PIPE:
             return formats.output_format(Path(self.output))
         return "png" if picture.format in formats.BECOME_PNG else picture.format
 
+    def _writing(self) -> contextlib.AbstractContextManager[None]:
+        return blaming(f"cannot write {'standard output' if self.output == PIPE else self.output}")
+
+    def check_output(self, picture: Picture) -> None:
+        """Fails before the work if a result like this picture could not be written."""
+        with self._writing():
+            formats.check_writable(picture, self.format(picture))
+            if self.output != PIPE:
+                check_destination(self.home / self.output)
+                if self.format(picture) == "npy":
+                    check_destination(formats.sidecar(self.home / self.output))
+
     def write(self, picture: Picture) -> list[str]:
-        """Returns what the user should be told."""
-        if self.output == PIPE:
-            sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
-            sys.stdout.buffer.flush()
-            return []
-        kept = None if self.named else _back_up(self.home / self.output)
-        formats.write(self.home / self.output, picture)
-        return [f"the picture that had its name is kept as {kept.name}"] if kept else []
-
-
-def _back_up(path: Path) -> Path | None:
-    """Copies a picture that is about to be replaced, unless icrestore made it."""
-    try:
-        if formats.read(path).record:
-            return None
-    except (DamagedError, OSError):
-        return None
-    except IcrestoreError:
-        pass  # a sound picture, of a kind that is refused
-    names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
-    copy = next(name for name in names if not name.exists())
-    with path.open("rb") as original, write_atomically(copy) as stream:
-        shutil.copyfileobj(original, stream)
-    return copy
+        """Names the input in the picture's record. Returns what the user should be told."""
+        path = self.home / self.output
+        source = None if self.input == PIPE else Source.of(self.home / self.input, path.parent)
+        if source and picture.record:
+            picture = dataclasses.replace(picture, record=source.added_to(picture.record))
+        with self._writing():
+            if self.output == PIPE:
+                sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
+                sys.stdout.buffer.flush()
+                return []
+            check_destination(path)
+            kept = backups.before_result(path, picture, self.named)
+            formats.write(path, picture)
+        return [self.note, *kept] if self.note else kept
 
 
 def identity(path: Path | str) -> object:
@@ -116,12 +133,8 @@ def _sources(
         yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
 
 
-def _target(task: Task, folder: Path | None, kind: str, keep_suffix: bool = False) -> Path:
-    source = Path(task.input) if folder is None else folder / task.relative
-    lossless = formats.SUFFIXES.get(source.suffix.lower(), "jpeg") not in formats.BECOME_PNG
-    stem = source.name if keep_suffix and not lossless else source.stem
-    stem += "" if folder else f".{kind}"
-    return source.parent / (stem + (source.suffix if lossless else ".png"))
+def _names(task: Task, folder: Path | None, kind: str) -> Names:
+    return Names(folder / task.relative, "") if folder else Names(Path(task.input), f".{kind}")
 
 
 def _single(tasks: list[Task], output: str) -> list[Task]:
@@ -136,11 +149,45 @@ def _single(tasks: list[Task], output: str) -> list[Task]:
 
 def _beside_or_within(tasks: list[Task], folder: Path | None, kind: str) -> list[Task]:
     """Where a.jpg and a.png would share a result, the JPEG's keeps `.jpg` in its name."""
-    keys = [identity(_target(task, folder, kind)) for task in tasks]
-    claims = collections.Counter(keys)
-    clashes = (claims[key] > 1 for key in keys)
-    targets = ((t, _target(t, folder, kind, c)) for t, c in zip(tasks, clashes, strict=True))
-    return [dataclasses.replace(task, output=str(path)) for task, path in targets]
+    names = [_names(task, folder, kind) for task in tasks]
+    claims = collections.Counter(identity(name.usual) for name in names)
+    paths = (
+        name.with_suffix if name.changes_format and claims[identity(name.usual)] > 1 else name.usual
+        for name in names
+    )
+    return [dataclasses.replace(t, output=str(p)) for t, p in zip(tasks, paths, strict=True)]
+
+
+def _around_earlier_results(
+    tasks: list[Task], folder: Path | None, namer: Namer, taken: Iterable[object]
+) -> Iterator[Task]:
+    """Gives each task the name that its result had before, and none that another's has."""
+    taken = set(taken)
+    reserved = taken | {identity(task.output) for task in tasks}
+    for task in tasks:
+        path, note = Path(task.output), None
+        if identity(path) not in taken:  # which is an error
+            names = _names(task, folder, namer.kind)
+            path, note = namer.choose(
+                Path(task.input), names, path, lambda name: identity(name) not in reserved
+            )
+            reserved.add(identity(path))
+        yield dataclasses.replace(task, output=str(path), note=note)
+
+
+def _check_extra(path: Path, tasks: list[Task], taken: Container[object]) -> None:
+    try:
+        with blaming(f"cannot write {path}"):
+            check_destination(path)
+    except IcrestoreError as error:
+        raise SettingError(str(error)) from error
+    outputs = [Path(task.output) for task in tasks]
+    written = {identity(name) for output in outputs for name in (output, *output.parents)}
+    below_output = {*map(identity, path.parents)} & {*map(identity, outputs)}
+    if identity(path) in taken or identity(path) in written or below_output:
+        raise SettingError(
+            f"{path} is already an input or an output of this run: choose another name"
+        )
 
 
 def _is_earlier_result(task: Task, kind: str) -> bool:
@@ -158,8 +205,10 @@ def plan(
     extras: Iterable[Path],
     kernels: Iterable[str],
     say: Callable[[str], None],
+    fingerprint: Fingerprint | None = None,
 ) -> list[Task]:
-    """`used` are other files that the run reads, and `extras` other files that it writes."""
+    """`used` are other files that the run reads, and `extras` other files that it writes.
+    `fingerprint` recognises an earlier result that does not name its input."""
     folder = None if output in (None, PIPE) else Path(str(output))
     distinct = {os.path.abspath(task.input): task for task in _sources(inputs, folder, kind, say)}
     blurs = {*map(identity, kernels)}  # often kept in the folder that they belong to
@@ -178,24 +227,18 @@ def plan(
         is_file, output = True, PIPE
     tasks = _single(tasks, str(output)) if is_file else _beside_or_within(tasks, folder, kind)
 
-    outputs = {identity(task.output) for task in tasks}
+    namer, extras = Namer(kind, fingerprint), list(extras)
     if len(tasks) > 1:  # a shell pattern also matches the last run's results
-        beside = {identity(task.output) for task in _beside_or_within(tasks, None, kind)}
+        beside = {identity(p) for task in tasks for p in namer.existing(_names(task, None, kind))}
         tasks = [
             t for t in tasks if identity(t.input) not in beside or not _is_earlier_result(t, kind)
         ]
     read = (*used, *(task.input for task in tasks))
     taken = {identity(path): "an input" for path in read if path != PIPE}
+    if not is_file:
+        tasks = [*_around_earlier_results(tasks, folder, namer, [*taken, *map(identity, extras)])]
     for path in extras:
-        parent = next(parent for parent in path.absolute().parents if os.path.exists(parent))
-        if os.path.isdir(path) or not (parent.is_dir() and os.access(parent, os.W_OK)):
-            raise SettingError(
-                f"cannot write {path}: give a file in a folder that you can write to"
-            )
-        if identity(path) in taken or identity(path) in outputs:
-            raise SettingError(
-                f"{path} is already an input or an output of this run: choose another name"
-            )
+        _check_extra(path, tasks, taken)
         taken[identity(path)] = "another output"
     for index, task in enumerate(tasks):
         if (owner := taken.get(key := identity(task.output))) is not None:

@@ -5,10 +5,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import PHOTOMETRIC
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from icrestore.errors import IcrestoreError
-from icrestore.io import imagej, ome, tiff_exif
+from icrestore.io import alpha, imagej, ome, tiff_exif
 from icrestore.io.exif import ORIENTATION, resized, upright
 from icrestore.io.picture import Picture
 from icrestore.limits import check_record, check_size
@@ -96,24 +96,49 @@ def _colours(
     if kind in ("MINISWHITE", "SEPARATED"):
         pixels = _inverted(pixels, bits)
         stored = {"photometric": kind.lower(), "bitspersample": bits}
-    alpha = kind != "SEPARATED" and page.samplesperpixel == 2 and any(page.extrasamples)
-    if "S" in axes and kind != "RGB" and not alpha:
-        stored |= {"planarconfig": "contig" if axes[-1] == "S" else "separate"}
+    if page.samplesperpixel > 1:
+        interleaved = page.planarconfig == PLANARCONFIG.CONTIG
+        stored["planarconfig"] = "contig" if interleaved else "separate"
+    if kind == "RGB":
+        stored["photometric"] = "rgb"
+    with_alpha = kind != "SEPARATED" and page.samplesperpixel == 2 and any(page.extrasamples)
+    if "S" in axes and kind != "RGB" and not with_alpha:
         axes = axes.replace("C", "Q").replace("S", "C")
     if page.extrasamples:
         stored["extrasamples"] = page.extrasamples
     return pixels, axes, stored
 
 
+def _evidence(page: tifffile.TiffPage) -> alpha.Evidence:
+    """Unless it is told otherwise, tifffile saves any four planes as RGB and unassociated alpha."""
+    mark = page.extrasamples[0] if page.extrasamples else EXTRASAMPLE.UNSPECIFIED
+    if mark == EXTRASAMPLE.UNSPECIFIED:
+        return alpha.Evidence.NOT_ALPHA
+    by_tifffile = page.software.startswith("tifffile") or page.shaped_description is not None
+    is_default = mark == EXTRASAMPLE.UNASSALPHA and page.samplesperpixel == 4 and by_tifffile
+    if not is_default or _RECORD in page.tags:  # icrestore marks only what it took for alpha
+        return alpha.Evidence.ALPHA
+    interleaved = page.planarconfig == PLANARCONFIG.CONTIG
+    return alpha.Evidence.ALPHA_BY_DEFAULT if interleaved else alpha.Evidence.NOTHING
+
+
+def read_record(stream: BinaryIO) -> bytes | None:
+    with tifffile.TiffFile(stream) as tiff:
+        return _bytes(tiff.pages.first, _RECORD)
+
+
 def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     with tifffile.TiffFile(stream) as tiff:
         page, sized = tiff.pages.first, _parts(tiff)[0].keyframe
         record, icc, xmp, iptc = (_bytes(page, code) for code in (_RECORD, _ICC, _XMP, _IPTC))
-        pixels, axes, stored = _colours(tiff, *_planes(tiff, as_kernel))
+        pixels, stored_axes = _planes(tiff, as_kernel)
+        pixels, axes, stored = _colours(tiff, pixels, stored_axes)
+        evidence = _evidence(sized)
         plain = not (tiff.is_imagej or tiff.is_ome or page.description == page.shaped_description)
         geography = [page.tags[code] for code in _GEOGRAPHY if code in page.tags]
         native: dict[str, Any] = {
             "stored": stored,
+            "axes": stored_axes if "planarconfig" in stored else None,
             "iptc": iptc,
             "dtype": pixels.dtype,
             "imagej": tiff.imagej_metadata if tiff.is_imagej and not tiff.is_ome else None,
@@ -134,7 +159,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     inverted = stored.get("display", {}).get("photometric") == "miniswhite"
     notes = ("ImageJ shows it inverted, but its counts are used as they are stored",) * inverted
     picture = Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native, notes=notes)
-    return upright(picture, orientation)
+    return upright(picture if as_kernel else alpha.judged(picture, evidence), orientation)
 
 
 def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
@@ -146,10 +171,14 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
         options["planarconfig"] = "contig" if axes[-1] == "S" else "separate"
     if samples in (2, 4):
         options["extrasamples"] = ["unassalpha"]
+    if axes[-1] == "C" and pixels.shape[-1] > 1:
+        options["planarconfig"] = "contig"
     stored = native.get("stored", {})
     if "display" in stored:
         return pixels, stored["display"]
     options |= stored
+    if picture.axes_with_alpha and "extrasamples" in options:  # so that no reader need judge again
+        options["extrasamples"] = [EXTRASAMPLE.UNSPECIFIED] * len(options["extrasamples"])
     if pixels.dtype != native.get("dtype", pixels.dtype):
         options.pop("bitspersample", None)
         if options.pop("colormap", None) is not None or options["photometric"] == "miniswhite":
@@ -162,7 +191,8 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def _description(picture: Picture) -> dict[str, Any]:
-    native, axes = picture.native_to("tiff"), picture.axes
+    native = picture.native_to("tiff")
+    axes = native.get("axes") or picture.axes  # samples that were restored as channels stay samples
     # One OME image has no axis for stage positions, and some files leave the XML to another file.
     if "Pixels" in (native.get("ome") or "") and "R" not in axes:
         xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
@@ -174,8 +204,6 @@ def _description(picture: Picture) -> dict[str, Any]:
         kept = imagej.update(native["imagej"], picture.zoom, retyped)
         return {"imagej": True, "metadata": kept | {"axes": axes.replace("I", "Z")}}
     kept = {k: v for k, v in native.get("shaped", {}).items() if k not in ("shape", "truncated")}
-    if "planarconfig" in native.get("stored", {}):
-        axes = axes.replace("C", "S")
     caption = native.get("description") or tiff_exif.caption(picture.exif)
     return {"description": caption or None, "metadata": kept | {"axes": axes}}
 

@@ -1,0 +1,51 @@
+"""Keeps a copy of a picture that is about to be replaced, where it would otherwise be lost."""
+
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+from icrestore.errors import DamagedError, IcrestoreError
+from icrestore.io import formats, provenance
+from icrestore.io.atomic import write_atomically
+from icrestore.io.picture import Picture
+
+
+def _copy(path: Path, copy: Path) -> None:
+    with path.open("rb") as original, write_atomically(copy) as stream:
+        shutil.copyfileobj(original, stream)
+
+
+def _keep(path: Path, what: str) -> list[str]:
+    names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
+    copy = next(name for name in names if not os.path.lexists(name))
+    _copy(path, copy)
+    if os.path.isfile(formats.sidecar(path)):
+        _copy(formats.sidecar(path), formats.sidecar(copy))
+    return [f"{what} is kept as {copy.name}"]
+
+
+def before_result(path: Path, new: Picture, named: bool) -> list[str]:
+    """Keeps any result that may be another input's, and any other picture unless the user `named`
+    the file. Returns what the user should be told."""
+    if not os.path.isfile(path) or (named and not formats.read_record(path)):
+        return []
+    try:
+        old = formats.read(path)
+    except DamagedError:
+        return []
+    except IcrestoreError:  # a sound picture, of a kind that is refused
+        old = None
+    if old is None or not old.record:
+        return _keep(path, "the picture that had its name")
+    if provenance.supersedes(new, old):
+        return []
+    found = provenance.record_of(path)
+    if source := found and provenance.Source.named_in(found):
+        return _keep(path, f"{path.name} held a result of another input, {source.name}, and")
+    return _keep(path, f"{path.name} held a result that does not name its input, and")
+
+
+def before_report(path: Path) -> list[str]:
+    """A plot, a kernel or a residual may replace any file but a result."""
+    return _keep(path, f"{path.name} held a result, and") if formats.read_record(path) else []
