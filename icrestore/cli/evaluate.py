@@ -41,9 +41,10 @@ def evaluate(
     Two folders are paired by name, ignoring suffixes and .restored, and the last line is the mean.
     """
 
-    def show(name: str, against: Path, scores: evaluation.Scores) -> None:
+    def show(name: str, against: Path, scores: evaluation.Scores, assumed: list[str]) -> None:
         if as_json:
-            console.emit({"input": name, "reference": str(against), **vars(scores)})
+            told = {"warnings": assumed} if assumed else {}
+            console.emit({"input": name, "reference": str(against), **vars(scores), **told})
         else:
             print(console.plain(f"{name}: PSNR {scores.psnr:.2f} dB, SSIM {scores.ssim:.4f}"))
 
@@ -55,16 +56,19 @@ def evaluate(
             picture, clean = task.read(), task.read_reference()
             assert task.reference and clean
             axes = {"axes": picture.axes, "reference_axes": clean.axes}
-            scores = evaluation.evaluate(picture.pixels, clean.pixels, **axes)
+            with task.scoring():
+                scores, assumed = evaluation.compare(picture.pixels, clean.pixels, **axes)
         except Exception as error:  # one bad picture must not stop the rest
             console.fail(task.input, describe(error), as_json)
         else:
             found.append(scores)
-            show(task.input, task.reference, scores)
+            show(task.input, task.reference, scores, assumed)
+            console.warn(task.input, [*picture.warnings, *assumed])
+            console.warn(str(task.reference), clean.warnings)
     if found and tasks[0].walked:
         if unused:
             console.say(f"the mean leaves out {len(unused)} reference(s) with no result")
         psnr = statistics.fmean(s.psnr for s in found)
         ssim = statistics.fmean(s.ssim for s in found)
-        show("mean", reference, evaluation.Scores(psnr, ssim))
+        show("mean", reference, evaluation.Scores(psnr, ssim), [])
     raise typer.Exit(len(found) < len(tasks))

@@ -118,6 +118,7 @@ class Reports(Group):
     save_kernel: Path | None = option(
         "Write the kernel that was used, for --kernel to read.", "FILE"
     )
+    residual: Path | None = option("Write (measured - predicted) / the noise's deviation.", "FILE")
 
 
 class Run(Group):

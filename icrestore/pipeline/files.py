@@ -1,13 +1,17 @@
 """`restore_file`, and the parts of it that a run over many files shares."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from icrestore.errors import IcrestoreError, SettingError, describe
+from icrestore import evaluation
+from icrestore.errors import IcrestoreError, SettingError, blaming, describe
 from icrestore.io import folders, formats, record, tasks
 from icrestore.io import log as logs
+from icrestore.io import residual as residuals
+from icrestore.io.picture import Picture
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.restoration import run
@@ -27,8 +31,9 @@ def prepare(
 ) -> tuple[list[tasks.Task], Request]:
     """Checks every name and setting before any picture is read."""
     settings = dict(settings)
-    named = (settings.pop(key, None) for key in ("reference", "log", "plot", "save_kernel"))
-    reference, log, plot, save_kernel = (name and Path(name) for name in named)
+    files = ("reference", "log", "plot", "save_kernel", "residual")
+    named = (settings.pop(key, None) for key in files)
+    reference, log, plot, save_kernel, residual = (name and Path(name) for name in named)
     switches = {key: settings.pop(key, False) for key in ("no_record", "resume")}
     references = reference and folders.References(reference)
     given = settings.get("kernel")
@@ -37,20 +42,49 @@ def prepare(
     ]
     denoiser = _file_name(settings.get("denoiser"))
     used = [*kernels, *filter(None, [denoiser]), *(references.files if references else ())]
-    extras = filter(None, (log, plot, save_kernel))
-    found = tasks.plan(inputs, output, record.RESTORED, used, extras, kernels, say)
-    if len(found) > 1 and (plot or save_kernel):
-        raise SettingError(
-            f"--plot and --save-kernel describe one picture, not {len(found)}: give one"
-        )
     if plot and plot.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
         raise SettingError(f"--plot {plot}: use .png, .jpg, .pdf or .svg")
     as_picture = save_kernel and save_kernel.suffix.lower() not in TEXT_SUFFIXES
     if as_picture and formats.output_format(save_kernel) == "jpeg":
         raise SettingError(f"--save-kernel {save_kernel}: JPEG would damage it: use .csv or .png")
-    request = Request.of(settings, plot=plot, save_kernel=save_kernel, **switches)
+    if residual:
+        residuals.output_format(residual)
+    request = Request.of(
+        settings, plot=plot, save_kernel=save_kernel, residual=residual, **switches
+    )
+    extras = filter(None, (log, plot, save_kernel, residual))
+    found = tasks.plan(
+        inputs, output, record.RESTORED, used, extras, kernels, say, request.fingerprint
+    )
+    if len(found) > 1 and (plot or save_kernel or residual):
+        raise SettingError(
+            f"--plot, --save-kernel and --residual describe one picture, not {len(found)}: give one"
+        )
     request.priors("cpu").denoisers()
     return [task.with_reference(references) if references else task for task in found], request
+
+
+def _assumptions(pixels: Any, axes: str, clean: Picture | None) -> list[str]:
+    if clean is None:
+        return []
+    return evaluation.assumptions(pixels, clean.pixels, axes=axes, reference_axes=clean.axes)
+
+
+def _restore(
+    picture: Picture,
+    clean: Picture | None,
+    task: tasks.Task,
+    request: Request,
+    progress: Progress | None,
+) -> Result:
+    """Whatever would stop the result from being written or scored fails before the work."""
+    task.check_output(picture)
+    if request.residual:
+        with blaming(f"--residual {request.residual}"):
+            residuals.check(request.residual, picture)
+    if clean and clean.size == picture.size and request.degradation.scale == 1:
+        _assumptions(picture.pixels, picture.axes, clean)
+    return run(picture, request, clean, progress, task)
 
 
 def restore_task(task: tasks.Task, request: Request, progress: Progress | None) -> Result | None:
@@ -58,10 +92,12 @@ def restore_task(task: tasks.Task, request: Request, progress: Progress | None) 
     picture = task.read()
     if task.walked and tasks.is_result(picture, [record.RESTORED]):
         return None
-    if request.resume and (earlier := written_before(picture, request, task)):
-        return earlier
-    formats.check_writable(picture, task.format(picture))
-    return run(picture, request, task.read_reference(), progress, task)
+    clean = task.read_reference()
+    with task.scoring(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", evaluation.ScaleWarning)  # they become notes instead
+        earlier = written_before(picture, request, task) if request.resume else None
+        result = earlier or _restore(picture, clean, task, request, progress)
+        return result.remarked(_assumptions(result.image, picture.axes, clean))
 
 
 def restore_file(
@@ -78,8 +114,10 @@ def restore_file(
     (task,), request = prepare([os.fspath(path)], _file_name(output), flags, print)
     try:
         result = restore_task(task, request, progress)
+    except IcrestoreError as error:
+        raise type(error)(f"{path}: {error}") from error
     except OSError as error:
-        raise IcrestoreError(f"{error.filename or path}: {describe(error)}") from error
+        raise IcrestoreError(f"{path}: {describe(error)}") from error
     assert result is not None
     if flags.get("log") and result.history:
         logs.write(Path(flags["log"]), [(task.input, row) for row in result.history], named=False)

@@ -41,6 +41,7 @@ class Result:
     degradation: Degradation = dataclasses.field(default_factory=Degradation, compare=False)
     report: dict[str, Any] = dataclasses.field(default_factory=dict)  # what --json prints
     warnings: list[str] = dataclasses.field(default_factory=list)  # empty when there is no doubt
+    residual: Any = None  # if asked for: (measured - predicted) / deviation, shaped like the input
 
     @property
     def iterations(self) -> int:

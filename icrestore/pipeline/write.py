@@ -1,13 +1,14 @@
 """Step 6: writes the result, with its record, and whatever else was asked for."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from icrestore.degradation import RECORD
-from icrestore.errors import IcrestoreError
-from icrestore.io import formats, record
+from icrestore.errors import IcrestoreError, blaming
+from icrestore.io import backups, formats, record, residual
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
@@ -27,6 +28,27 @@ def _lost_to_clipping(pixels: np.ndarray, format: str) -> list[str]:
     return [note] if share >= NOTICEABLE else []
 
 
+def _write_reports(result: Result, picture: Picture, request: Request, task: Task) -> list[str]:
+    notes: list[str] = []
+
+    def save(what: str, name: Path, writer: Callable[..., None], *contents: object) -> None:
+        with blaming(f"{task.output} is written, but not the {what}, {name}"):
+            notes.extend(backups.before_report(task.home / name))
+            writer(task.home / name, *contents)
+
+    if request.save_kernel:
+        each = result.degradation.channel_kernels
+        save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)
+    if request.residual and result.residual is not None:
+        save("residual", request.residual, residual.write, result.residual, picture.axes)
+    if request.plot:
+        from icrestore import plots  # noqa: PLC0415
+
+        shown = (picture.pixels, result.image, picture.axes, result.history)
+        save("plot", request.plot, plots.restoration, *shown)
+    return notes
+
+
 def write(
     result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
 ) -> Result:
@@ -41,21 +63,15 @@ def write(
     notes = _lost_to_clipping(restored.pixels, task.format(picture))
     encoded = made.encode(full_scale(picture.pixels.dtype))
     notes += task.write(dataclasses.replace(restored, record=encoded))
-    if request.save_kernel:
-        each = result.degradation.channel_kernels
-        kernels.save(task.home / request.save_kernel, result.kernel if each is None else each)
-    if request.plot:
-        from icrestore import plots  # noqa: PLC0415
-
-        path = task.home / request.plot
-        plots.restoration(path, picture.pixels, result.image, picture.axes, result.history)
+    notes += _write_reports(result, picture, request, task)
     report = {"input": task.input, "output": task.output} | result.report
     return dataclasses.replace(result, notes=(*result.notes, *notes), report=report)
 
 
 def written_before(picture: Picture, request: Request, task: Task) -> Result | None:
     """The existing result, if that was made from this input with these settings."""
-    extras = (task.home / path for path in (request.plot, request.save_kernel) if path)
+    reports = (request.plot, request.save_kernel, request.residual)
+    extras = (task.home / path for path in reports if path)
     if task.output == PIPE or not all(path.exists() for path in extras):
         return None
     try:
