@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any
 from icrestore.errors import IcrestoreError
 
 if TYPE_CHECKING:
-    from icrestore.engine.noise import Gaussian, LaplaceGaussian, PoissonGaussian
+    from icrestore.engine.noise import (
+        Gaussian,
+        ImpulseGaussian,
+        LaplaceGaussian,
+        PoissonGaussian,
+        SpeckleGaussian,
+    )
     from icrestore.evaluation import Scores, evaluate
     from icrestore.pipeline.corruption import corrupt
     from icrestore.pipeline.files import restore_file
@@ -20,10 +26,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Gaussian",
     "IcrestoreError",
+    "ImpulseGaussian",
     "LaplaceGaussian",
     "PoissonGaussian",
     "Result",
     "Scores",
+    "SpeckleGaussian",
     "corrupt",
     "evaluate",
     "restore",

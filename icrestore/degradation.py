@@ -36,6 +36,8 @@ class Degradation:
     correlation: tuple[float, ...] | None = None
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
     channel_kernels: np.ndarray | None = None  # (channel, row, column); `kernel` is their mean
+    # The noise of any (plane, first channel) that was found to differ from this one's.
+    parts: dict[tuple[int, int], "Degradation"] = dataclasses.field(default_factory=dict)
 
     def updated(self, source: str, **settings: Any) -> "Degradation":
         """With those of the settings that are not None, which come from `source`.
@@ -72,6 +74,16 @@ class Degradation:
             return self
         kernel = self.channel_kernels[channels].mean(0)
         return dataclasses.replace(self, kernel=kernel, channel_kernels=None)
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether there is no noise at all."""
+        return self.noise == "gaussian" and self.noise_parameters.get("sigma_g") == 0
+
+    @property
+    def is_harmless(self) -> bool:
+        """Whether the picture is its own restoration."""
+        return self.is_silent and self.kernel.size == 1 and self.scale == 1
 
     @property
     def missing_parameters(self) -> list[str]:

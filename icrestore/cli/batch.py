@@ -43,8 +43,12 @@ def _settings(result: Result) -> Iterator[str]:
     for source, label in _SOURCES.items():
         if keys := [key for key, where in report["sources"].items() if where == source]:
             yield f"{label}: " + " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
-    if "kernel" in result.estimated and result.kernel_name == "none":
+    if result.degradation.is_harmless and not result.history and "sigma_g" in result.estimated:
+        yield "there is nothing to remove, so it is as it was; --noise or --kernel overrides this"
+    elif "kernel" in result.estimated and result.kernel_name == "none":
         yield "the evidence for blur is weak, so it was only denoised; --kernel overrides this"
+    elif "kernel" in result.estimated and result.scale > 1:
+        yield "it was taken to be reduced about its pixels' centres; --save-kernel keeps the filter"
     elif "kernel" in result.estimated:
         yield "found a blur of {1}x{0} pixels; --save-kernel keeps it".format(*result.kernel.shape)
 

@@ -81,10 +81,17 @@ QUIET = "--quiet", "Print only errors and warnings."
 class Noise(Group):
     """Noise"""
 
-    noise: str | None = option("gaussian, lg (Laplace-Gaussian) or pg (Poisson-Gaussian).", "KIND")
+    noise: str | None = option(
+        "gaussian, lg (Laplace-Gaussian), pg (Poisson-Gaussian), impulse or speckle.", "KIND"
+    )
     sigma_g: float | None = option("Gaussian standard deviation, in 255ths of full scale.", "G")
     sigma_l: float | None = option("Laplace scale, in 255ths of full scale.", "L")
     sigma_p: float | None = option("Photons at full scale.", "P")
+    impulse_rate: float | None = option("The share of the values that impulses replace.", "P")
+    impulse_random: float | None = option(
+        "For corrupt: the share of those that are random, and not black or white.", "P"
+    )
+    looks: float | None = option("Speckle multiplies by a Gamma variable of variance 1/L.", "L")
     gain: float | None = option("A camera's electrons per count, in place of --sigma-p.", "E")
     read_noise: float | None = option("Its read noise in electrons, in place of --sigma-g.", "E")
     offset: float | None = option(

@@ -16,7 +16,9 @@ from icrestore.engine.problem import Problem
 
 TOP, DEVIATIONS = 1.6, 6  # a light passes TOP by this much noise, so no ordinary picture has one
 EXPOSURE_STEP = 6  # how much dimmer each further exposure is
-WORTH_DENOISING = 2.5 / 255  # noise under this share of an exposure's range is left in the lights
+# The noise, as a share of an exposure's range, under which the lights are kept as they are, or
+# under a blur are fitted without the prior. The networks were trained on little that is quieter.
+WORTH_DENOISING, WORTH_THE_PRIOR = 1.5 / 255, 8 / 255
 FIT_STEPS = 60
 FIT_ERROR = 0.03  # the share of the lights' blurred image that the fit may have wrong
 
@@ -76,21 +78,19 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     Lights that are noisy enough to gain by it are taken from a dimmer exposure, which `restore`
     solves. Where they fall, the measurement counts for less: by their noise, and by their error.
     """
-    a, top, dimmed = problem.operator, ceiling(problem), _dimmed(problem)
+    a, dimmed = problem.operator, _dimmed(problem)
     blurred = a.scale > 1 or a.support_radius > 0
-    noisy = dimmed.noise_level >= WORTH_DENOISING * (8 if blurred else 1)
-    if noisy:
+    if dimmed.noise_level >= (WORTH_THE_PRIOR if blurred else WORTH_DENOISING):
         lights = (restore(dimmed) * EXPOSURE_STEP - TOP).clamp_min(0)
     else:
         lights = _fitted(problem, TOP) if blurred else (problem.y - TOP).clamp_min(0)
+    if not blurred:
+        y = problem.y.where(lights == 0, TOP)
+        return dataclasses.replace(problem, y=y.clamp_max(ceiling(problem))), lights
     glare = a.forward(lights).clamp_min(0)
     rest = problem.y - glare
-    usual = problem.noise.variance(rest.clamp(0, TOP))
-    spoilt = problem.noise.variance(rest.clamp(0, TOP) + glare) + blurred * (FIT_ERROR * glare) ** 2
-    trust = usual / spoilt if blurred or noisy else torch.ones_like(usual)
-    # What is left under a light has the noise that the solver expects, and stays in range.
-    guess = fill(rest.clamp_max(top), trust > 0.5) if blurred else rest.clamp_max(TOP)
-    guess = guess.where(glare < TOP / 2, torch.as_tensor(TOP)) if not blurred else guess
-    rest = guess.lerp(rest, trust.sqrt()).clamp(-top, top).where(glare > 1e-3 * usual.sqrt(), rest)
-    trust = trust if blurred else None
-    return dataclasses.replace(problem, y=rest.clamp_max(top), trust=trust), lights
+    usual, spoilt = (problem.noise.variance(rest.clamp(0, TOP) + more) for more in (0, glare))
+    trust = usual / (spoilt + (FIT_ERROR * glare) ** 2)
+    # What is left under a light keeps only as much of its noise as the solver expects.
+    rest = fill(rest, trust > 0.5).lerp(rest, trust.sqrt()).clamp_max(ceiling(problem))
+    return dataclasses.replace(problem, y=rest, trust=trust), lights

@@ -14,16 +14,15 @@ _MOST = 24_000
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """Crops of a picture, as (crop, channel, row, column)."""
+    """Crops of a grey or RGB picture, as (crop, channel, row, column)."""
 
     crops: np.ndarray
     low: float  # the values at which it is clipped
     high: float
-    joint: bool  # whether the channels are grey or RGB, and not independent
 
     @property
     def rgb(self) -> bool:
-        return self.joint and self.crops.shape[1] == 3
+        return self.crops.shape[1] == 3
 
 
 @dataclasses.dataclass(frozen=True)

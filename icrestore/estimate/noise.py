@@ -1,4 +1,4 @@
-"""Chooses a noise family and fits it, around whatever is already known."""
+"""Fits Gaussian, Laplace-Gaussian or Poisson-Gaussian noise, around whatever is already known."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,8 +8,8 @@ import numpy as np
 from icrestore.engine.noise import Gaussian, LaplaceGaussian, Noise, PoissonGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.errors import SettingError
-from icrestore.estimate import correlation, regions, tails, variance
-from icrestore.estimate.blocks import SIDE, Blocks, Sample
+from icrestore.estimate import regions, tails, variance
+from icrestore.estimate.blocks import Sample
 from icrestore.estimate.variance import Law, Points
 
 FAMILIES = (Gaussian.name, LaplaceGaussian.name, PoissonGaussian.name)
@@ -22,7 +22,7 @@ class Known:
     parameters: dict[str, float]
     offset: bool
     spread: tuple[float, ...] | None
-    grain: NoiseCorrelation | None
+    correlation: NoiseCorrelation | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Estimate:
     noise: Noise
     offset: float = 0.0
     spread: tuple[float, ...] | None = None
-    grain: NoiseCorrelation | None = None
+    correlation: NoiseCorrelation | None = None
 
 
 def _law(points: Points, known: Known, photons: bool) -> Law:
@@ -75,7 +75,7 @@ def _split(total: float, share: float, given: dict[str, float]) -> Noise:
     return LaplaceGaussian(gaussian, (max(total - gaussian**2, 0) / 2) ** 0.5)
 
 
-def _tiny(sample: Sample) -> Points:
+def tiny(sample: Sample) -> Points:
     """Without one whole block, all that can be measured is the step between neighbours."""
     crops = sample.crops
     steps = np.abs(np.diff(crops, axis=2 if crops.shape[2] > crops.shape[3] else 3))
@@ -86,19 +86,16 @@ def _tiny(sample: Sample) -> Points:
     )
 
 
-def estimate(
-    sample: Sample, known: Known, denoise: Callable[[np.ndarray, Estimate], np.ndarray]
+def fit(
+    points: Points,
+    sample: Sample,
+    known: Known,
+    correlation: NoiseCorrelation | None,
+    denoise: Callable[[np.ndarray, Estimate], np.ndarray],
 ) -> Estimate:
     """`denoise` gives a first pass over a crop, under a first estimate."""
     if known.family not in (None, *FAMILIES):
         raise SettingError(f"{known.family} noise cannot be estimated: give its parameters")
-    blocks = Blocks.of(sample) if min(sample.crops.shape[2:]) >= SIDE else None
-    if blocks is None or not len(blocks.coefficients):
-        grain, points = known.grain, _tiny(sample)
-    else:
-        grain = known.grain or correlation.measure(blocks, sample.rgb)
-        points = variance.measure(blocks, sample, grain)
-
     law = _law(points, known, photons=known.family == PoissonGaussian.name)
     photons = known.family == PoissonGaussian.name
     if known.family is None:
@@ -108,14 +105,14 @@ def estimate(
             law, photons = sloped, True
     spread = None if (law.spread == 1).all() else tuple(law.spread.tolist())
     if photons:
-        return Estimate(*_photon_noise(law, points, known), spread, grain)
+        return Estimate(*_photon_noise(law, points, known), spread, correlation)
 
     total = 255**2 * law.intercept
-    found = Estimate(Gaussian(total**0.5), 0.0, spread, grain)
+    found = Estimate(Gaussian(total**0.5), 0.0, spread, correlation)
     if known.family == Gaussian.name:
         return found
     share = 0.0
-    if grain is None and (not known.parameters or known.family is None):
+    if correlation is None and (not known.parameters or known.family is None):
         crop = regions.centre(sample.crops, TAILS_SIDE)
         deviation = law.intercept**0.5 * law.spread[:, None, None]
         share = tails.laplace_share(sample, crop, denoise(crop, found), deviation)

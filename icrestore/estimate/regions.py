@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,10 +10,10 @@ SAMPLE_SIDE, SAMPLE_CROPS = 192, 16
 BLUR_SIDE, CELL = 384, 8
 
 
-def crops(planes: np.ndarray) -> list[np.ndarray]:
+def crops(planes: np.ndarray, count: int = SAMPLE_CROPS) -> list[np.ndarray]:
     """(channel, row, column) crops of one size that together stand for the whole."""
     h, w = planes.shape[-2:]
-    each = max(SAMPLE_CROPS // len(planes), 1)
+    each = max(count // len(planes), 1)
     if h * w <= each * SAMPLE_SIDE**2:
         return list(planes)
     rows, columns = min(h, SAMPLE_SIDE), min(w, SAMPLE_SIDE)
@@ -30,31 +31,30 @@ def _pooled(x: np.ndarray, step: int, join: np.ufunc) -> np.ndarray:
 
 def _edges(plane: np.ndarray, ceiling: float) -> np.ndarray:
     """Squared fine contrast along four directions in each cell, which favours what is in focus.
-    Saturated cells have none."""
-    grey = np.nan_to_num(plane.mean(0, dtype=np.float32), posinf=0, neginf=0)
-    half = _pooled(grey / max(np.abs(grey).max(), 1e-30), 2, np.add)
+    Saturated cells and missing pixels have none, and a lamp has no more than the scene."""
+    grey = plane.mean(0, dtype=np.float32)
+    sample = grey[::8, ::8][np.isfinite(grey[::8, ::8])]
+    low, high = np.quantile(sample, [0.001, 0.995]) if sample.size else (0, 1)
+    half = _pooled(grey.clip(low, high) / max(high - low, 1e-30), 2, np.add)
     moves = ((0, 1), (1, 0), (1, 1), (1, -1))
-    steps = (np.roll(half, move, (0, 1)) - half for move in moves)
+    steps = (np.nan_to_num(np.roll(half, move, (0, 1)) - half) for move in moves)
     energy = np.stack([_pooled(np.pad(s[1:-1, 1:-1] ** 2, 1), CELL // 2, np.add) for s in steps])
     return energy * (_pooled(plane.max(0), CELL, np.maximum) < ceiling)
 
 
-def most_telling(
-    planes: np.ndarray, groups: list[slice], ceiling: float
-) -> tuple[int, slice, tuple[slice, slice]]:
-    """The plane, channels and window with the most edges in every direction."""
-    rows, columns = (min(n, BLUR_SIDE) for n in planes.shape[-2:])
-    a, b, best = rows // CELL, columns // CELL, []
-    for index in range(len(planes)):
-        for group in groups:
-            edges = _edges(planes[index, group], ceiling)
-            total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
-            sums = total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
-            score = sums.min(0)
-            top, left = (int(i) * CELL for i in np.unravel_index(score.argmax(), score.shape))
-            top, left = min(top, planes.shape[-2] - rows), min(left, planes.shape[-1] - columns)
-            window = slice(top, top + rows), slice(left, left + columns)
-            best.append((score.max(), index, group, window))
+def most_telling(parts: Iterable[np.ndarray], ceiling: float) -> tuple[int, tuple[slice, slice]]:
+    """Which of these (channel, row, column) parts has the most edges in every direction, and the
+    window that they are in."""
+    best = []
+    for index, part in enumerate(parts):
+        rows, columns = (min(n, BLUR_SIDE) for n in part.shape[1:])
+        a, b, edges = rows // CELL, columns // CELL, _edges(part, ceiling)
+        total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
+        sums = total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]
+        score = sums.min(0)
+        top, left = (int(i) * CELL for i in np.unravel_index(score.argmax(), score.shape))
+        top, left = min(top, part.shape[1] - rows), min(left, part.shape[2] - columns)
+        best.append((score.max(), index, (slice(top, top + rows), slice(left, left + columns))))
     return max(best, key=lambda entry: entry[0])[1:]
 
 

@@ -27,7 +27,7 @@ class Points:
     error: np.ndarray
 
 
-def _unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tuple[float, float]:
+def unclip(mean: float, variance: float, clipped: float, sample: Sample) -> tuple[float, float]:
     """The mean and variance of the Gaussian that has these once it is clipped.
 
     A few photons are far from Gaussian, so this goes only as far as the `clipped` share bears out.
@@ -93,7 +93,7 @@ def measure(blocks: Blocks, sample: Sample, grain: NoiseCorrelation | None) -> P
             error = (0.02**2 + 8 / count / len(chosen) + (0.12 * texture) ** 2) ** 0.5
             clipped = float(blocks.clipped[chosen, channel].mean())
             mean = float(means[chosen, channel].mean())
-            rows.append((channel, *_unclip(mean, variance, clipped, sample), error + clipped / 2))
+            rows.append((channel, *unclip(mean, variance, clipped, sample), error + clipped / 2))
     channels, *columns = np.array(rows).T
     return Points(channels.astype(int), *columns)
 

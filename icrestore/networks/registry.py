@@ -16,6 +16,7 @@ from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.engine.solvers.unrolled import UnrolledNet
 from icrestore.errors import SettingError
+from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.io import store
 from icrestore.networks import checkpoints, published
 from icrestore.options import FAST, Options, choose
@@ -133,6 +134,10 @@ class Priors:
         if given:
             places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
         return cls(device, own(UnrolledNet, weights, device), [_maker(p, device) for p in places])
+
+    @property
+    def assessor(self) -> AssessorNet:
+        return own(AssessorNet, bundled_path("assessor"), self.device)
 
     def denoisers(self) -> list[Denoiser]:
         return [make() for make in self.makers]

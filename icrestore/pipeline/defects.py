@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from icrestore.degradation import Degradation
 from icrestore.layout import full_scale, quantise
@@ -83,18 +84,35 @@ def _hot(
     return rows[hot], columns[hot], around[0, hot]
 
 
-def mend(planes: np.ndarray, channels: int, degradation: Degradation) -> tuple[np.ndarray, int]:
+def mend(channel: np.ndarray, degradation: Degradation) -> tuple[np.ndarray, int]:
     """Replaces pixels that are far sharper than the blur allows, and counts them.
 
-    Deconvolving one would ring across the picture. Without blur, none can be told from a star.
+    Deconvolving one would ring across the picture. This also finds the streaks of cosmic rays.
     """
-    sharpest, mended, count = _sharpest(degradation.kernel, degradation.scale), planes, 0
-    for index in np.ndindex(len(planes), channels if sharpest.min() < 100 else 0):
-        for _ in range(4):  # the fainter parts of a streak show once the brightest have gone
-            with np.errstate(invalid="ignore", over="ignore"):
-                rows, columns, values = _hot(mended[index], degradation, sharpest)
-            if not len(values):
-                break
-            mended, count = mended if count else planes.copy(), count + len(values)
-            mended[*index, rows, columns] = quantise(values, planes.dtype)
-    return mended, count
+    sharpest, count = _sharpest(degradation.kernel, degradation.scale), 0
+    for _ in range(4 if sharpest.min() < 100 else 0):  # a streak's fainter parts show last
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows, columns, values = _hot(channel, degradation, sharpest)
+        if not len(values):
+            break
+        channel, count = channel if count else channel.copy(), count + len(values)
+        channel[rows, columns] = quantise(values, channel.dtype)
+    return channel, count
+
+
+def fill_from_neighbours(channel: np.ndarray, mask: np.ndarray) -> None:
+    """Gives each masked pixel the median of the nine around it, in place."""
+    windows = sliding_window_view(np.pad(channel, 1, "reflect"), (3, 3))[mask].reshape(-1, 9)
+    channel[mask] = quantise(np.nanmedian(windows.astype(np.float64), 1), channel.dtype)
+
+
+def regions_and_specks(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mask's areas, with any frame however thin, and the rest: lone pixels and lines."""
+    labels, count = ndimage.label(mask, np.ones((3, 3)))
+    solid = ndimage.minimum_filter(mask, 3, mode="constant", cval=True)
+    is_region = np.zeros(count + 1, bool)
+    is_region[labels[solid]] = True
+    for side in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1]):
+        is_region[labels[side]] |= mask[side].mean() > 0.5
+    is_region[0] = False
+    return is_region[labels], mask & ~is_region[labels]

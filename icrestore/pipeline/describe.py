@@ -98,6 +98,8 @@ def describe(measurement: Measurement, request: Request) -> tuple[Degradation, s
     known, source_type = _merged(measurement, request)
     remarks = Remarks(measurement.notes, measurement.warnings)
     known = on_grid(known, request, measurement.picture, known.scale, remarks)
+    if measurement.is_mosaic and known.scale > 1:
+        raise IcrestoreError("a Bayer mosaic cannot be enlarged: debayer it first, or drop --scale")
     check_channels(known, measurement.layout.colours)
     if known.channel_kernels is not None and measurement.channels == 1:
         remarks.note("its three colours are equal, so the mean of their kernels was used")

@@ -1,6 +1,7 @@
 """Maps a picture's own values to those that the networks know, about 0 to 1, and back."""
 
 import dataclasses
+import math
 
 import numpy as np
 import torch
@@ -9,11 +10,13 @@ from icrestore.degradation import Degradation
 from icrestore.engine import padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.problem import Problem
-from icrestore.layout import full_scale
 from icrestore.networks.registry import Priors
 
-# The range of tops that the networks were trained on, and how far past it a star may be taken.
-DIMMEST, BRIGHTEST, STARS = 0.25, 1.3, 3
+DIMMEST, BRIGHTEST = 0.25, 1.3  # the range of tops that the networks were trained on
+# A scene's top is at most HEADROOM times its bulk, or so many times its noise, whichever is more.
+# What passes that is a highlight. Fitting those under a blur is harder, so there fewer count.
+HEADROOM, BULK, BULK_UNDER_BLUR = 4, 0.6, 0.97  # the last two are quantiles
+NOISE_RANGE, NOISE_RANGE_UNDER_BLUR, WIDEST_NOISE_RANGE = 100, 200, 2000
 PILE = 4  # more pixels than this at one extreme value are no accident
 
 
@@ -46,6 +49,20 @@ def clipping_limits(planes: np.ndarray) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _block_means(counts: np.ndarray, robust: bool) -> np.ndarray:
+    """Of 4x4 blocks with nothing missing; their medians if `robust`."""
+    h, w = counts.shape[-2:]
+    a, b = min(h, 4), min(w, 4)
+    blocks = counts[..., : h - h % a, : w - w % b].reshape(-1, h // a, a, w // b, b)
+    with np.errstate(invalid="ignore"):
+        if robust:
+            means = np.median(blocks, (2, 4)).astype(np.float64)
+        else:
+            means = blocks.sum((2, 4), dtype=np.float64) / (a * b)
+    whole = np.isfinite(means)
+    return means[whole] if whole.mean() > 0.2 else counts[np.isfinite(counts)].astype(np.float64)
+
+
 @dataclasses.dataclass(frozen=True)
 class Normalisation:
     """working = (counts / full_scale - offset) * factor - pedestal."""
@@ -57,28 +74,41 @@ class Normalisation:
     brightness: float = 0.5  # the mean, in working units
 
     @classmethod
-    def of(cls, counts: np.ndarray, offset: float, photons: bool) -> "Normalisation":
-        """An ordinary picture is left as it is. Under photon noise, zero stays at or below zero."""
-        unit, h, w = full_scale(counts.dtype), *counts.shape[-2:]
-        a, b = min(h, 4), min(w, 4)
-        blocks = counts[..., : h - h % a, : w - w % b].reshape(-1, h // a, a, w // b, b)
-        with np.errstate(invalid="ignore"):
-            means = (blocks.sum((2, 4), dtype=np.float64) / (a * b) - offset) / unit
-            steps = (blocks[:, :, 0, :, 0].astype(np.float64) - blocks[:, :, -1, :, -1]) / unit
-        means, steps = means[np.isfinite(means)], np.abs(steps[np.isfinite(steps)])
-        if not means.size:
-            means = (counts[np.isfinite(counts)].astype(np.float64) - offset) / unit
-        noise = float(np.median(steps)) if steps.size else 0.0
-        bottom, top, factor, floor = float(np.quantile(means, 0.002)), float(means.max()), 1.0, 0.0
-        negative = bottom < -noise - 0.02 * abs(top) and not photons
+    def of(cls, counts: np.ndarray, unit: float, degradation: Degradation) -> "Normalisation":
+        """An ordinary picture is left as it is. Under photon noise, zero stays at or below zero.
+
+        The scale comes from the bulk of the picture and its noise, and not from its brightest part.
+        """
+        model, offset = degradation.noise_model, degradation.offset
+        means = (_block_means(counts, robust=model.outlier_rate > 0) - offset) / unit
+        bottom, dark, bulk, most = np.quantile(means, [0.002, 0.25, BULK, BULK_UNDER_BLUR]).tolist()
+        step = 1e-4 * (float(means.max()) - bottom) or 1.0  # a unit that no floor on noise shows in
+        noise = step * float(model.scaled(1 / step).variance(torch.tensor(dark / step)).sqrt())
+        reach = max(HEADROOM * (bulk - bottom), NOISE_RANGE * noise)
+        if degradation.kernel.size > 1 or degradation.scale > 1:
+            widest = math.inf if degradation.is_silent else WIDEST_NOISE_RANGE * noise
+            wanted = max(HEADROOM * (most - bottom), NOISE_RANGE_UNDER_BLUR * noise)
+            reach = max(reach, min(wanted, widest))
+        means = means[means <= bottom + reach]
+        top, factor, floor = float(means.max()), 1.0, 0.0
+        negative = bottom < -noise - 0.02 * abs(top) and model.uniform
         flat = top - bottom < 0.1 and noise < 1 / 255
         if negative or flat or not DIMMEST <= top <= BRIGHTEST + min(noise, 0.5):
-            floor = bottom if negative or bottom > 0.3 * top > 0 else 0.0
-            span = max(top - floor, 4 * noise)
-            span = float(np.clip(250 * noise, span / STARS, span))
-            factor = 0.9 / span if span > 0 else 1.0
+            raised = bottom > 0.3 * top > 0 and not model.multiplicative
+            floor = bottom if negative or raised else 0.0
+            factor = 0.9 / max(top - floor, 4 * noise)
         brightness = (float(means.mean()) - floor) * factor
         return cls(unit, offset / unit, factor, floor * factor, brightness)
+
+    @classmethod
+    def for_estimates(cls, counts: np.ndarray, unit: float, offset: float) -> "Normalisation":
+        """With no pedestal, and such that any noise is well above the solvers' floor."""
+        with np.errstate(invalid="ignore"):
+            rows = counts[..., ::3, :].astype(np.float64)
+            steps = np.abs(np.diff(rows, axis=-1 if rows.shape[-1] > 1 else -2))
+        steps = steps[np.isfinite(steps) & (steps > 0)]
+        span = 10 * float(np.quantile(steps, 0.3)) / unit if steps.size else 1.0
+        return cls(unit, offset / unit, 1 / span)
 
     def to_working(self, counts: np.ndarray) -> np.ndarray:
         values = counts.astype(np.float64) / self.full_scale - self.offset

@@ -1,13 +1,19 @@
 """Step 1: takes a picture apart into the planes and channels that are restored."""
 
 import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from icrestore.degradation import Degradation
 from icrestore.io.picture import Picture
 from icrestore.layout import Layout, full_scale
-from icrestore.pipeline import defects
-from icrestore.pipeline.normalisation import clipping_limits
+from icrestore.pipeline import defects, mosaic
+from icrestore.pipeline.normalisation import Normalisation, clipping_limits
+from icrestore.pipeline.unmeasured import unmeasured
+
+UNLIKE_COLOURS = 6  # a ratio of ranges that a photograph's colours hardly reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +25,11 @@ class Measurement:
     limits: tuple[float, float]  # the counts at which it is clipped
     notes: list[str]  # what the user should be told; each step may add to it
     warnings: list[str]  # likewise, but doubts: each names the doubt and what to try
+    # Masks of pixels that are left out of the estimates and the fit. Those `outside` the scene, by
+    # plane, are written back as they were. Those `lost`, by plane and channel, are filled in.
+    outside: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    lost: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    is_mosaic: bool = False  # then the channels are its four sites, at half its size
 
     @property
     def full_scale(self) -> float:
@@ -29,16 +40,75 @@ class Measurement:
         """How many are restored. Grey that is stored as RGB counts once."""
         return self.groups[-1].stop
 
+    @property
+    def colours(self) -> int:
+        """How many channels are not alpha."""
+        return self.channels if self.is_mosaic else self.layout.colours
+
+    def parts(self) -> Iterator[tuple[int, slice]]:
+        return ((plane, group) for plane in range(len(self.planes)) for group in self.groups)
+
+    def counts(self, plane: int, group: slice) -> np.ndarray:
+        """One part's (channel, row, column) counts, with NaN wherever a pixel does not count."""
+        counts, channels = self.planes[plane, group], range(group.start, group.stop)
+        masks = [(np.s_[:], self.outside.get(plane))]
+        masks += [(c - group.start, self.lost.get((plane, c))) for c in channels]  # type: ignore[misc]
+        if all(mask is None for _, mask in masks):
+            return counts
+        counts = counts.astype(np.result_type(counts.dtype, np.float32))
+        for where, mask in masks:
+            if mask is not None:
+                np.copyto(counts[where], np.nan, where=mask)
+        return counts
+
+    def normalisation(self, counts: np.ndarray, degradation: Degradation) -> Normalisation:
+        return Normalisation.of(counts, self.full_scale, degradation)
+
+    def seen_by(self, plane: int, group: slice, degradation: Degradation) -> Degradation:
+        """One part's own noise, and its own kernel on its own grid."""
+        own = degradation.parts.get((plane, group.start), degradation)
+        blur = {key: getattr(degradation, key) for key in ("kernel", "channel_kernels", "boundary")}
+        own = dataclasses.replace(own, **blur).for_channels(group)
+        if self.is_mosaic:
+            return dataclasses.replace(own, kernel=mosaic.half_kernel(own.kernel))
+        return own
+
+    def assembled(self, planes: np.ndarray, as_array: bool = False) -> Any:
+        """Planes like these, in the form that the picture came in."""
+        if self.is_mosaic:
+            planes = mosaic.join(planes, self.picture.size)
+        layout = dataclasses.replace(self.layout, source=None) if as_array else self.layout
+        return layout.undo(planes)
+
+
+def _is_one_scene(planes: np.ndarray) -> bool:
+    """Whether three colours belong together. Stains that are saved as RGB may be dim or empty."""
+    step = 1 + int((planes[:, 0].size / 2**16) ** 0.5)
+    ranges = []
+    for values in planes[:, :3, ::step, ::step].swapaxes(0, 1).astype(np.float64):
+        finite = values[np.isfinite(values)]
+        ranges.append(float(np.ptp(np.quantile(finite, [0.001, 0.999]))) if finite.size else 0.0)
+    return UNLIKE_COLOURS * min(ranges) >= max(ranges)
+
 
 def read(picture: Picture) -> Measurement:
     layout, planes = Layout.of(picture.pixels, picture.axes)
-    planes = defects.without_markers(planes)
-    colours = planes[:, : layout.colours]
-    groups = [slice(channel, channel + 1) for channel in range(layout.colours)]
+    planes, colours, notes = defects.without_markers(planes), layout.colours, [*picture.notes]
+    if pattern := min(planes.shape[2:]) > 1 and mosaic.pattern(picture):
+        planes, colours = mosaic.split(planes), 4
+        notes.append(f"it is a Bayer mosaic ({pattern}), so its four sites were restored apart")
+    groups = [slice(channel, channel + 1) for channel in range(colours)]
     if layout.rgb:
-        grey = np.array_equal(colours[:, 1:], colours[:, :2], equal_nan=True)
-        groups = [slice(0, 1 if grey else 3)]
-    limits = clipping_limits(colours)
-    return Measurement(
-        picture, layout, planes, groups, limits, [*picture.notes], [*picture.warnings]
-    )
+        grey = np.array_equal(planes[:, 1:3], planes[:, :2], equal_nan=True)
+        groups = [slice(0, 1)] if grey else [slice(0, 3)] if _is_one_scene(planes) else groups
+    limits = clipping_limits(planes[:, :colours])
+    found = Measurement(picture, layout, planes, groups, limits, notes, [*picture.warnings])
+    for index, plane in enumerate(planes):
+        if (blank := defects.blanked(plane, colours)) is not None:
+            found.outside[index] = blank
+        elif (mask := unmeasured(plane[:colours])) is not None:
+            found.outside[index], specks = defects.regions_and_specks(mask)
+            found.lost.update({(index, c): specks for c in range(colours) if specks.any()})
+            share = f"{max(mask.mean(), 0.001):.1%} of the pixels"
+            notes.append(f"{share} are padding or hold no data, and were left out of the fit")
+    return dataclasses.replace(found, is_mosaic=bool(pattern))

@@ -1,23 +1,43 @@
 """The way through, and `restore`, which takes an array along it."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
-from icrestore.degradation import AUTO
+from icrestore.degradation import AUTO, Degradation
+from icrestore.errors import DivergenceError
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
-from icrestore.pipeline.check import check
+from icrestore.pipeline import check
 from icrestore.pipeline.describe import describe, from_flags
 from icrestore.pipeline.estimate import estimate
 from icrestore.pipeline.history import Progress
-from icrestore.pipeline.read import read
+from icrestore.pipeline.read import Measurement, read
 from icrestore.pipeline.request import DEGRADATION, Request
 from icrestore.pipeline.result import Result
-from icrestore.pipeline.solve import OPERATOR_METHOD, Solver, solve, solve_physics
+from icrestore.pipeline.solve import OPERATOR_METHOD, Solution, Solver, solve, solve_physics
+from icrestore.pipeline.summary import gathered, summarised
 from icrestore.pipeline.write import write
+
+
+def _soundest(
+    measurement: Measurement,
+    readings: list[Degradation],
+    attempt: Callable[[Degradation], Solution],
+) -> tuple[Degradation, Solution]:
+    """The first reading whose solution passes its check; failing that, the mildest."""
+    for reading in readings[:-1]:
+        with contextlib.suppress(DivergenceError):
+            if not check.blur_fails(measurement, solution := attempt(reading)):
+                return reading, solution
+    solution = attempt(used := readings[-1])
+    if milder := check.without_failed_noise(measurement, used, solution):
+        return milder, attempt(milder)
+    return used, solution
 
 
 @torch.no_grad()
@@ -31,13 +51,13 @@ def run(
     """Restores a picture, from a file or not. With a `task`, the result is written too."""
     solver = Solver(request.options, request.priors(), progress)
     measurement = read(picture)
-    degradation, source_type = describe(measurement, request)
-    measurement, degradation = estimate(measurement, degradation, solver.priors)
-    planes = solve(measurement, degradation, solver, reference)
-    restored = Picture(measurement.layout.undo(planes), picture.axes)
-    result = check(restored, degradation, solver, reference)
-    result = result.remarked(request.notes, request.warnings)
-    result = result.remarked(measurement.notes, measurement.warnings)
+    known, source_type = describe(measurement, request)
+    measurement, readings = estimate(measurement, known, solver.priors)
+    attempt = partial(solve, measurement, solver, reference, bool(request.residual))
+    used, solution = _soundest(measurement, readings, attempt)
+    warnings = check.check(measurement, used, solution, solver.priors)
+    result = gathered(measurement, used, solution, reference)
+    result = result.remarked(request.notes, [*request.warnings, *warnings])
     return write(result, picture, request, task, source_type) if task else result
 
 
@@ -103,4 +123,4 @@ def restore(
     degradation = dataclasses.replace(from_flags(request, 1.0), kernel_name="operator")
     solver = Solver(request.options, request.priors(), progress)
     restored = solve_physics(image, operator, degradation, solver, clean)
-    return check(Picture(restored, axes or ""), degradation, solver, clean)
+    return summarised(Picture(restored, axes or ""), degradation, solver, clean)

@@ -1,6 +1,7 @@
 """Step 4: runs the method over every plane and tile, in the networks' working units."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from icrestore.degradation import Degradation
-from icrestore.engine import padding
+from icrestore.engine import misfit, padding
+from icrestore.engine.misfit import Misfit
 from icrestore.engine.operators.convolution import support_radius
 from icrestore.engine.operators.physics import PhysicsOperator
 from icrestore.engine.problem import Problem
@@ -22,7 +24,7 @@ from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 from icrestore.networks.registry import Priors
 from icrestore.options import FAST, Options
-from icrestore.pipeline import defects, history, rounding, tiles
+from icrestore.pipeline import history, rounding, tiles
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
 
@@ -43,85 +45,127 @@ class Solver:
 
     def __call__(
         self, problem: Problem, size: float, error: Callable[..., Tensor] | None
-    ) -> Tensor:
-        """`error` gives an iterate's summed squared error over its `size` values."""
+    ) -> tuple[Tensor, Problem, Tensor]:
+        """The solution; and the problem and its solution without the impulses and highlights.
+
+        `error` gives an iterate's summed squared error over its `size` values.
+        """
         trace, expected = history.Trace(size), engine.expected_iterations(self.options)
         self.traces.append(trace)
+        priors, started = self.priors, time.perf_counter()
+        lights: Tensor | float = 0.0
+        if problem.operator.shift_invariant and not self.options.preset:
+            problem, lights = engine.prepared(problem, priors.fast)
 
         def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
-            trace.add(count, residual, error(x) if error else None, energy)
+            trace.add(count, residual, error(x + lights) if error else None, energy)
             if self.progress:
                 done = len(self.traces) - 1 + count / max(expected, count + 1)
                 self.progress(done / self.pieces, history.row([trace], count))
 
-        priors, started = self.priors, time.perf_counter()
         x, found = engine.solve(problem, self.options, priors.fast, priors.denoisers(), observe)
         self.certificates += [found] if found else []
         self.seconds += time.perf_counter() - started
-        return x
+        return x + lights, problem, x
+
+
+@dataclasses.dataclass
+class Solution:
+    planes: np.ndarray  # like the measurement's. Channels such as alpha are only enlarged
+    solver: Solver
+    residual: np.ndarray | None  # on the measurement's grid, if it was asked for
+    misfits: dict[tuple[int, int], Misfit] = dataclasses.field(default_factory=dict)  # by part
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def solve(
-    measurement: Measurement, degradation: Degradation, solver: Solver, reference: Picture | None
-) -> np.ndarray:
-    """The restored planes. Channels such as alpha are only enlarged."""
-    planes, scale, colours = measurement.planes, degradation.scale, measurement.layout.colours
+    measurement: Measurement,
+    solver: Solver,
+    reference: Picture | None,
+    with_residual: bool,
+    degradation: Degradation,
+) -> Solution:
+    planes, scale, colours = measurement.planes, degradation.scale, measurement.colours
     shape = (len(planes), colours, *(n * scale for n in planes.shape[2:]))
     check_size(shape, "ZSYX")
-    truth = Reference(reference.pixels, reference.axes, shape, planes.dtype) if reference else None
-    circular = degradation.boundary == "circular"
+    truth = None
+    if reference and not measurement.is_mosaic:
+        truth = Reference(reference.pixels, reference.axes, shape, planes.dtype)
     radius = support_radius(torch.from_numpy(degradation.kernel))
-    cuts = tiles.cut(planes.shape[2:], radius, scale, circular)
-    solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
+    cuts = tiles.cut(planes.shape[2:], radius, scale, degradation.boundary == "circular")
     if len(cuts) > 1:  # each tile carries its own margin, wrapped round if need be
         degradation = dataclasses.replace(degradation, boundary="open")
+    solver = Solver(solver.options, solver.priors, solver.progress)
+    solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
-    dithered, photons = False, not degradation.noise_model.uniform
-    for index, plane in enumerate(planes):
-        blank = defects.blanked(plane, colours)
-        for group in (group for group in measurement.groups if not is_flat(plane[group])):
-            units = Normalisation.of(plane[group], degradation.offset, photons)
-            total = np.zeros(result[index, group].shape, np.float32)
-            for rows, columns in cuts:
-                source = (rows.source[:, None], columns.source)
-                counts = plane[group][:, *source]
-                counts = counts if blank is None else np.where(blank[source], np.nan, counts)
-                padded = units.problem(
-                    counts, group, measurement.limits, degradation, solver.priors
-                )
-                where = (index, group, rows.target, columns.target)
-                total[:, *where[2:]] += _tile(solver, *padded, rows, columns, units, truth, where)
-            dithered |= rounding.store(total, units, measurement.limits, result[index, group])
-        if blank is not None:
-            result[index][:, blank.repeat(scale, 0).repeat(scale, 1)] = plane[:, blank][:, :1]
-    if dithered:
-        measurement.notes.append(rounding.DITHERED)
-    result[:, measurement.channels : colours] = result[:, :1]  # grey that was stored as RGB
-    return result
+    residual = np.zeros(planes.shape, np.float32) if with_residual else None
+    solution = Solution(result, solver, residual)
+    for plane, group in measurement.parts():
+        own = measurement.seen_by(plane, group, degradation)
+        if not own.is_harmless:
+            _part(measurement, plane, group, own, cuts, truth, solution)
+    for plane, outside in measurement.outside.items():
+        kept = planes[plane, :colours].repeat(scale, 1).repeat(scale, 2)
+        np.copyto(result[plane, :colours], kept, where=outside.repeat(scale, 0).repeat(scale, 1))
+    for array in (result,) if residual is None else (result, residual):
+        array[:, measurement.channels : colours] = array[:, :1]  # grey that was stored as RGB
+    return solution
 
 
-def _tile(
-    solver: Solver,
-    problem: Problem,
-    frame: padding.Window,
-    rows: tiles.Span,
-    columns: tiles.Span,
-    units: Normalisation,
+def _part(
+    measurement: Measurement,
+    plane: int,
+    group: slice,
+    degradation: Degradation,
+    cuts: list[tuple[tiles.Span, tiles.Span]],
     truth: Reference | None,
+    solution: Solution,
+) -> None:
+    """Solves one plane's group of channels, tile by tile, into `solution`."""
+    counts, solver = measurement.counts(plane, group), solution.solver
+    if is_flat(counts):
+        return
+    units, scale = measurement.normalisation(counts, degradation), degradation.scale
+    total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
+    for rows, columns in cuts:
+        tile = counts[:, rows.source[:, None], columns.source]
+        problem, frame = units.problem(tile, group, measurement.limits, degradation, solver.priors)
+        where, weight = (
+            (plane, group, rows.target, columns.target),
+            rows.weight[:, None] * columns.weight,
+        )
+        used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
+        error = truth and functools.partial(_error, used, units, truth, where, weight)
+        x, plain, scene = solver(problem, float(weight.sum()) * len(tile), error)
+        total[:, *where[2:]] += weight * used(x)
+        found += misfit.measure(plain, scene)
+        if solution.residual is not None:
+            fine = (
+                misfit.residual(plain, scene)
+                .repeat_interleave(scale, 2)
+                .repeat_interleave(scale, 3)
+            )
+            coarse = (slice(span.start // scale, span.stop // scale) for span in where[2:])
+            solution.residual[plane, group, *coarse] = used(fine)[:, ::scale, ::scale]
+    solution.misfits[plane, group.start] = found
+    if rounding.store(total, units, measurement.limits, solution.planes[plane, group]):
+        solution.notes.append(rounding.DITHERED)
+
+
+def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, slice]) -> np.ndarray:
+    return x[frame][0, :, *inner].cpu().numpy()
+
+
+def _error(
+    used: Callable[[Tensor], np.ndarray],
+    units: Normalisation,
+    truth: Reference,
     where: tuple[int, slice, slice, slice],
-) -> np.ndarray:
-    weight = rows.weight[:, None] * columns.weight
-
-    def used(x: Tensor) -> np.ndarray:
-        return x[frame][0, :, rows.inner, columns.inner].cpu().numpy()
-
-    def error(x: Tensor) -> Tensor:
-        assert truth is not None
-        result, clean = truth.pair(units.to_counts(used(x)), where)
-        return torch.tensor((weight * (result - clean) ** 2).sum())
-
-    size = float(weight.sum()) * problem.y.shape[1]
-    return weight * used(solver(problem, size, error if truth else None))
+    weight: np.ndarray,
+    x: Tensor,
+) -> Tensor:
+    result, clean = truth.pair(units.to_counts(used(x)), where)
+    return torch.tensor((weight * (result - clean) ** 2).sum() / truth.known_share)
 
 
 def solve_physics(
@@ -144,5 +188,5 @@ def solve_physics(
         return (x.clamp(0, 1) - torch.as_tensor(reference.pixels).to(x)).square().mean()
 
     problem = Problem(y.where(known, 0), a, noise, float(y[known].mean()), mask)
-    x = solver(problem, 1, error if reference else None).to(measured.device)
+    x = solver(problem, 1, error if reference else None)[0].to(measured.device)
     return x if torch.is_tensor(image) else x.numpy()

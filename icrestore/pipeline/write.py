@@ -12,9 +12,9 @@ from icrestore.io import backups, formats, record, residual
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
-from icrestore.pipeline.check import score
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
+from icrestore.pipeline.summary import score
 from icrestore.psf import kernels
 
 OVERSHOOT, NOTICEABLE = 0.05, 0.01  # past 0 to 1, and a share of values: more than ringing gives

@@ -18,6 +18,9 @@ from icrestore.psf import evidence, shapes, sparse
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 USUAL_WIDTHS = (1.0, 1.3, 1.6, 2.0)
+SURE = 0.9  # a probability of blur
+# Short of that, the tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
+LEAST_ODDS, SHARPEST_TILE = 9, -6.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +28,20 @@ class Finding:
     kernel: Tensor
     odds: Tensor  # one for each tile: see evidence.log_odds
 
-    @property
-    def convincing(self) -> bool:
-        """The tiles favour the blur on the whole, and hardly any are plainly sharp."""
+    def is_convincing(self, shake: float, defocus: float) -> bool:
+        """Given the assessor's probabilities. The surer it is, the less the tiles must show."""
         if not len(self.odds) or width(self.kernel) < NARROWEST:
             return False
-        against = float(self.odds.quantile(0.03))
-        return float(self.odds.mean()) > 9 and against > -6.5 - 0.1 * float(self.odds.median())
+        against = float(self.odds.quantile(0.03)) + 0.1 * float(self.odds.median())
+        if shake + defocus > SURE:
+            return float(self.odds.mean()) > 0
+        return float(self.odds.mean()) > LEAST_ODDS and against > SHARPEST_TILE
+
+    def trimmed(self) -> np.ndarray:
+        k, centre = self.kernel.double().numpy(), len(self.kernel) // 2
+        down, across = np.abs(np.argwhere(k > 0) - centre).max(0)
+        k = k[centre - down : centre + down + 1, centre - across : centre + across + 1]
+        return k / k.sum()
 
 
 def width(kernel: Tensor) -> float:
@@ -79,13 +89,6 @@ def _lens_blurs(kernel: Tensor) -> list[Tensor]:
     return [torch.from_numpy(s).float() for s in (*alike, *map(shapes.gaussian, USUAL_WIDTHS))]
 
 
-def _trimmed(kernel: Tensor) -> np.ndarray:
-    k, centre = kernel.double().numpy(), len(kernel) // 2
-    down, across = np.abs(np.argwhere(k > 0) - centre).max(0)
-    k = k[centre - down : centre + down + 1, centre - across : centre + across + 1]
-    return k / k.sum()
-
-
 def examine(
     problem: Problem, frame: padding.Window, correlation: NoiseCorrelation | None, net: UnrolledNet
 ) -> Finding:
@@ -111,10 +114,3 @@ def examine(
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
     freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
     return free if free.odds.sum() - freedom > lens.odds.sum() else lens
-
-
-def estimate(
-    problem: Problem, frame: padding.Window, correlation: NoiseCorrelation | None, net: UnrolledNet
-) -> np.ndarray | None:
-    found = examine(problem, frame, correlation, net)
-    return _trimmed(found.kernel) if found.convincing else None

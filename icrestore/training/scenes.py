@@ -229,7 +229,7 @@ def sky(rng: Rng, photo: np.ndarray) -> np.ndarray:
     )
     nebula = np.exp(sum(_field(rng, width) * width / 80 for width in (60, 25, 10, 5)))
     scene = seen * seeing**2 * rng.uniform(0.05, 1) + nebula * rng.choice([0, 0.02, 0.1])
-    return _bytes((scene[..., None] * rng.uniform(0.6, 1, 3) + rng.uniform(0, 0.1)))
+    return _bytes(scene[..., None] * rng.uniform(0.6, 1, 3) + rng.uniform(0, 0.1))
 
 
 def gradient(rng: Rng, photo: np.ndarray) -> np.ndarray:

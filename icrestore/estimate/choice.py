@@ -1,0 +1,149 @@
+"""Decides what noise a picture has. The assessor judges, and the classical fits refine."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from icrestore.engine.noise import Gaussian, ImpulseGaussian, SpeckleGaussian
+from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.noise.impulse import Suspicion
+from icrestore.engine.padding import fill
+from icrestore.estimate import correlation, noise, regions, variance
+from icrestore.estimate.assessor import Readings, Verdict, weighted_median
+from icrestore.estimate.blocks import SIDE, Blocks, Sample
+from icrestore.estimate.noise import Estimate, Known
+from icrestore.estimate.variance import Points
+
+# The assessor's probability of noise that is needed to remove faint noise, and any other. Removing
+# noise of FAINT times a picture's range cannot take it under 35 dB against itself.
+MAYBE, PROBABLY, FAINT = 0.3, 0.75, 0.016
+# A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
+LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
+WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
+BANDS = 10  # of brightness
+
+
+def _bands(readings: Readings, count: int) -> list[np.ndarray]:
+    """The cells that are least clipped, from darkest to brightest."""
+    usable = np.flatnonzero(readings.clipped <= max(0.3, np.quantile(readings.clipped, 0.3)))
+    order = usable[np.argsort(readings.mean[usable].mean(1))]
+    return np.array_split(order, min(count, 1 + len(order) // 30))
+
+
+def points_of(readings: Readings, sample: Sample, count: int = BANDS) -> Points:
+    """The assessor's variance in each band of brightness, as if for a single channel."""
+    rows = []
+    for band in _bands(readings, count):
+        weight = readings.weight[band]
+        sigma = weighted_median(readings.sigma[band], weight)
+        columns = (readings.mean[band].mean(1), readings.clipped[band])
+        mean, clipped = (float(np.average(column, weights=weight)) for column in columns)
+        error = 0.03 + float(weight.mean()) ** -0.5 + clipped / 2
+        rows.append((*variance.unclip(mean, sigma**2, clipped, sample), error))
+    return Points(np.zeros(len(rows), int), *np.array(rows).T)
+
+
+def excess(found: Estimate, readings: Readings, sample: Sample) -> np.ndarray:
+    """The logarithm of the model's noise over the assessor's, in the dark, middling and bright
+    cells. A band that the assessor is unsure of counts for less."""
+    points = points_of(readings, sample, 3)
+    spread = np.square(found.spread or 1.0).mean()
+    model = found.noise.variance(torch.from_numpy(points.mean - found.offset)).numpy() * spread
+    ratio = np.log(model / points.variance) / 2
+    return np.sign(ratio) * (np.abs(ratio) - (points.error - points.error.min()) / 2).clip(0)
+
+
+def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCorrelation | None:
+    said = verdict.correlation
+    if max(map(abs, said[:4])) < correlation.WHITE and said.chroma > WHITE_CHROMA:
+        return None
+    fitted = blocks and correlation.measure(blocks, rgb)
+    near = np.abs(np.subtract(fitted or NoiseCorrelation(), said)) / [1, 1, 1, 1, 2]
+    return fitted if near.max() < CORRELATION_MARGIN else said
+
+
+def _impulses(sample: Sample, verdict: Verdict | None, known: Known) -> Estimate:
+    y = torch.from_numpy(regions.centre(sample.crops, noise.TAILS_SIDE))[None]
+    y, measured = fill(y, y.isfinite()), y.isfinite().float()
+    if "sigma_g" in known.parameters:
+        sigma = known.parameters["sigma_g"] / 255
+    elif verdict:
+        sigma = float(np.median(points_of(verdict.readings, sample, 3).variance)) ** 0.5
+    else:
+        sigma = float(noise.tiny(sample).variance[0]) ** 0.5
+    return Estimate(ImpulseGaussian(255 * sigma, min(Suspicion.of(y, measured, sigma).rate, 0.9)))
+
+
+def _speckle(points: Points, known: Known) -> Estimate:
+    """Its variance is a line in the square of the brightness."""
+    given, same = known.parameters, np.ones(points.channel.max() + 1)
+    law = variance.fit(
+        dataclasses.replace(points, mean=points.mean.clip(0) ** 2),
+        1 / given["looks"] if "looks" in given else None,
+        (given["sigma_g"] / 255) ** 2 if "sigma_g" in given else None,
+        same,
+    )
+    looks = float(np.clip(1 / max(law.slope, 1e-6), 0.1, None))
+    return Estimate(SpeckleGaussian(255 * law.intercept**0.5, looks))
+
+
+def _additive(
+    sample: Sample,
+    verdict: Verdict | None,
+    known: Known,
+    denoise: Callable[[np.ndarray, Estimate], np.ndarray],
+) -> Estimate:
+    blocks = Blocks.of(sample) if min(sample.crops.shape[2:]) >= SIDE else None
+    blocks = blocks if blocks and len(blocks.coefficients) else None
+    grain = known.correlation or (verdict and _correlation(verdict, blocks, sample.rgb))
+    points = variance.measure(blocks, sample, grain) if blocks else noise.tiny(sample)
+    fitted = noise.fit(points, sample, known, grain, denoise)
+    if verdict is None or np.abs(excess(fitted, verdict.readings, sample)).max() < LEVEL_MARGIN:
+        return fitted
+    single = dataclasses.replace(known, spread=None)
+    read = noise.fit(points_of(verdict.readings, sample), sample, single, grain, denoise)
+    return dataclasses.replace(read, spread=known.spread)
+
+
+def strength(found: Estimate, sample: Sample) -> float:
+    """The noise's usual standard deviation, as a share of the picture's range."""
+    values = sample.crops[..., ::3, ::3]
+    values = values[np.isfinite(values)].astype(np.float64)
+    if not values.size:
+        return 0.0
+    low, high = np.quantile(values, [0.002, 0.998])
+    usual = found.noise.variance(torch.from_numpy(values.clip(low, high) - found.offset)).mean()
+    return float(usual.sqrt()) / max(high - low, 1e-12)
+
+
+def choose(
+    sample: Sample,
+    verdict: Verdict | None,
+    known: Known,
+    denoise: Callable[[np.ndarray, Estimate], np.ndarray],
+) -> Estimate:
+    """The noise, supposing that there is any. `denoise` gives a first pass over a crop."""
+    family = known.family
+    if family is None and verdict:
+        family = next((k for k in ("impulse", "speckle") if verdict.noise[k] > 0.5), None)
+    if family == ImpulseGaussian.name:
+        return _impulses(sample, verdict, known)
+    if family == SpeckleGaussian.name:
+        points = points_of(verdict.readings, sample) if verdict else noise.tiny(sample)
+        found = _speckle(points, known)
+        if known.family or not verdict:
+            return found
+        if np.abs(excess(found, verdict.readings, sample)).max() < LEVEL_MARGIN:
+            return found
+    return _additive(sample, verdict, known, denoise)
+
+
+def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
+    """Whether the noise is likely enough to be there, for the harm that removing it could do."""
+    faint = strength(found, sample) < FAINT and not found.noise.outlier_rate
+    return verdict.noisy > (MAYBE if faint else PROBABLY)
+
+
+SILENCE = Estimate(Gaussian(0.0))

@@ -1,0 +1,180 @@
+"""Estimates the noise of each channel, and of each plane of a stack whose noise differs."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import numpy as np
+import torch
+
+from icrestore.degradation import ESTIMATE, Degradation
+from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.solvers.solve import fast
+from icrestore.estimate import assessor, choice, regions
+from icrestore.estimate.blocks import Sample
+from icrestore.estimate.noise import Estimate, Known
+from icrestore.networks.registry import Priors
+from icrestore.pipeline.normalisation import Normalisation, is_flat
+from icrestore.pipeline.read import Measurement
+
+SAMPLED_PLANES = 6
+UNSURE = (
+    "its fine texture may be noise or part of the scene, so it was not denoised: if it is noise, "
+    "give --noise gaussian or --noise pg"
+)
+
+
+def rounded(value: float) -> float:
+    """Estimates are used as they are printed, so that the printed flags repeat the run."""
+    return float(f"{value:.4g}")
+
+
+def sampled_planes(measurement: Measurement) -> list[int]:
+    spaced = np.linspace(0, len(measurement.planes) - 1, SAMPLED_PLANES)
+    return np.unique(spaced.round().astype(int)).tolist()
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Crops of some planes of one group of channels, with zero at the offset and no pedestal."""
+
+    sample: Sample
+    units: Normalisation
+    group: slice
+    priors: Priors
+
+    @classmethod
+    def of(
+        cls,
+        measurement: Measurement,
+        planes: list[int],
+        group: slice,
+        offset: float,
+        priors: Priors,
+        count: int = regions.SAMPLE_CROPS,
+    ) -> Self | None:
+        """None where there is nothing to restore."""
+        parts = (measurement.counts(plane, group) for plane in planes)
+        each = max(count // len(planes), 1)
+        crops = [c for part in parts if not is_flat(part) for c in regions.crops(part[None], each)]
+        crops = [crop for crop in crops if np.isfinite(crop).any()]
+        if not crops:
+            return None
+        counts = np.stack(crops)
+        units = Normalisation.for_estimates(counts, measurement.full_scale, offset)
+        low, high = units.to_working(np.array(measurement.limits)).tolist()
+        return cls(Sample(units.to_working(counts), low, high), units, group, priors)
+
+    @functools.cached_property
+    def verdict(self) -> assessor.Verdict | None:
+        sample = self.sample
+        return assessor.assess(self.priors.assessor, list(sample.crops), (sample.low, sample.high))
+
+    def in_own_units(self, degradation: Degradation) -> Estimate:
+        units, each = self.units, degradation.channel_noise
+        return Estimate(
+            degradation.noise_model.scaled(units.factor),
+            (degradation.offset / units.full_scale - units.offset) * units.factor,
+            each and each[self.group],
+            NoiseCorrelation.of(degradation.correlation),
+        )
+
+    def excess(self, degradation: Degradation) -> np.ndarray:
+        """See `choice.excess`."""
+        assert self.verdict is not None
+        return choice.excess(self.in_own_units(degradation), self.verdict.readings, self.sample)
+
+    def described(self, found: Estimate, known: Degradation) -> Degradation:
+        """What is known, completed from an estimate."""
+        units, model = self.units, found.noise.scaled(1 / self.units.factor)
+        start = dataclasses.replace(known, noise=model.name)
+        settings: dict = {key: rounded(getattr(model, key)) for key in start.missing_parameters}
+        settings |= {
+            "offset": float(f"{found.offset / units.factor * units.full_scale:.6g}") or None,
+            "channel_noise": found.spread and tuple(map(rounded, found.spread)),
+            "correlation": found.correlation and tuple(round(v, 3) for v in found.correlation),
+        }
+        settings = {"noise": model.name} | settings
+        return start.updated(
+            ESTIMATE, **{k: v for k, v in settings.items() if k not in known.sources}
+        )
+
+    def estimate(self, known: Degradation) -> tuple[Degradation, list[str]]:
+        """Also returns any warnings. Unless a flag speaks of noise, there may turn out to be none."""
+        sample, units, verdict = self.sample, self.units, self.verdict
+        asked = bool(known.noise or known.noise_parameters or known.correlation)
+        if verdict and not asked and verdict.noisy <= choice.MAYBE:
+            return self.described(choice.SILENCE, known), []
+
+        def denoise(crop: np.ndarray, found: Estimate) -> np.ndarray:
+            plain, counts = self.described(found, known).without_blur(), units.to_counts(crop)
+            own = Normalisation.of(counts, units.full_scale, plain)
+            low, high = units.to_counts(np.array([sample.low, sample.high], np.float32))
+            problem, frame = own.problem(counts, self.group, (low, high), plain, self.priors)
+            clean = fast(self.priors.fast, problem, 2)[frame][0]
+            return units.to_working(own.to_counts(clean.cpu().numpy()))
+
+        powers = {"sigma_g": 1, "sigma_l": 1, "sigma_p": -1}  # of a change of units
+        stated = Known(
+            known.noise,
+            {k: v * units.factor ** powers.get(k, 0) for k, v in known.noise_parameters.items()},
+            "offset" in known.sources,
+            known.channel_noise and known.channel_noise[self.group],
+            NoiseCorrelation.of(known.correlation),
+        )
+        found = choice.choose(sample, verdict, stated, denoise)
+        if verdict and not asked and not choice.is_credible(found, sample, verdict):
+            return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
+        return self.described(found, known), []
+
+    def bears_out(self, degradation: Degradation) -> bool:
+        """Whether an estimate from other planes holds for these."""
+        if self.verdict is None:
+            return True
+        if degradation.is_silent or self.verdict.noisy <= choice.MAYBE:
+            return degradation.is_silent and self.verdict.noisy <= choice.PROBABLY
+        if (self.verdict.noise["impulse"] > 0.5) != bool(degradation.noise_model.outlier_rate):
+            return False
+        return bool(np.abs(self.excess(degradation)).max() < choice.LEVEL_MARGIN)
+
+
+def silence(known: Degradation) -> Degradation:
+    """What is known, with no noise for the rest."""
+    named = dataclasses.replace(known, noise=known.noise or "gaussian")
+    rest = {key: 1e12 if key in ("sigma_p", "looks") else 0.0 for key in named.missing_parameters}
+    return dataclasses.replace(named, noise_parameters=rest | known.noise_parameters)
+
+
+def lacks_offset(known: Degradation, measurement: Measurement) -> bool:
+    """Photon counts far below zero mean that a sky or a bias has been subtracted."""
+    model, planes = known.noise_model, measurement.planes[:, : measurement.channels]
+    if model.uniform or model.multiplicative or "offset" in known.sources:
+        return False
+    lowest = -5 * float(model.variance(torch.tensor(0.0)).sqrt()) * measurement.full_scale
+    step = 1 + max(planes.shape[2:]) // 256
+    sample = planes[..., ::step, ::step]
+    return bool(((sample < lowest) & np.isfinite(sample)).mean() > 0.02)
+
+
+def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degradation:
+    """The first channel's noise stands for the picture's. Its `parts` hold any that differ."""
+    found: dict[tuple[int, int], Degradation] = {}
+    count, first = len(measurement.planes), None
+
+    def estimated(survey: Survey) -> Degradation:
+        degradation, warnings = survey.estimate(known)
+        measurement.warnings.extend(warnings)
+        return degradation
+
+    for group in measurement.groups:
+        whole = Survey.of(measurement, sampled_planes(measurement), group, known.offset, priors)
+        usual = whole and estimated(whole)
+        for plane in range(count):
+            own = count > 1 and Survey.of(measurement, [plane], group, known.offset, priors)
+            if own and not (usual and own.bears_out(usual)):
+                found[plane, group.start] = estimated(own)
+            elif usual and (own or count == 1):
+                found[plane, group.start] = usual
+    first = next(iter(found.values()), silence(known))
+    parts = {place: part for place, part in found.items() if part is not first}
+    return dataclasses.replace(first, parts=parts)

@@ -1,0 +1,70 @@
+"""Gathers what was done into a `Result`."""
+
+import dataclasses
+import math
+from typing import Any
+
+from icrestore.degradation import Degradation
+from icrestore.engine.solvers.certificate import Certificate
+from icrestore.evaluation import Scores, evaluate
+from icrestore.io.picture import Picture
+from icrestore.options import flag
+from icrestore.pipeline import history
+from icrestore.pipeline.read import Measurement
+from icrestore.pipeline.result import Result
+from icrestore.pipeline.solve import Solution, Solver
+
+LISTED_PARTS = 6  # the notes name no more than this; the report has them all
+
+
+def _margin(found: Certificate) -> float:
+    """A picture solved in pieces reports its weakest certificate."""
+    return -math.inf if found.descent_constant is None else found.descent_constant
+
+
+def score(image: Picture, clean: Picture | None) -> Scores | None:
+    if clean is None:
+        return None
+    return evaluate(image.pixels, clean.pixels, axes=image.axes, reference_axes=clean.axes)
+
+
+def summarised(
+    restored: Picture, used: Degradation, solver: Solver, reference: Picture | None
+) -> Result:
+    scores = score(restored, reference)
+    weakest = min(solver.certificates, key=_margin, default=None)
+    rows, method = history.merge(solver.traces), solver.options.method
+    return Result.of(restored.pixels, rows, method, solver.seconds, used, scores, weakest)
+
+
+def _noise_of(part: Degradation) -> dict[str, Any]:
+    rest = {key: getattr(part, key) for key in ("offset", "channel_noise", "correlation")}
+    return {"noise": part.noise} | part.noise_parameters | {k: v for k, v in rest.items() if v}
+
+
+def _notes_on_parts(used: Degradation) -> list[str]:
+    notes = []
+    for (plane, channel), part in list(used.parts.items())[:LISTED_PARTS]:
+        words = (
+            f"{flag(key)} {','.join(map(str, value)) if isinstance(value, tuple) else value}"
+            for key, value in _noise_of(part).items()
+        )
+        notes.append(f"plane {plane}, channel {channel} has noise of its own: {' '.join(words)}")
+    if (more := len(used.parts) - LISTED_PARTS) > 0:
+        notes.append(f"so do {more} more; --json lists them")
+    return notes
+
+
+def gathered(
+    measurement: Measurement, used: Degradation, solution: Solution, reference: Picture | None
+) -> Result:
+    restored = Picture(measurement.assembled(solution.planes), measurement.picture.axes)
+    result = summarised(restored, used, solution.solver, reference)
+    if used.parts:
+        parts = [{"plane": p, "channel": c} | _noise_of(v) for (p, c), v in used.parts.items()]
+        result = dataclasses.replace(result, report=result.report | {"parts": parts})
+    if solution.residual is not None:
+        residual = measurement.assembled(solution.residual, as_array=True)
+        result = dataclasses.replace(result, residual=residual)
+    notes = [*measurement.notes, *_notes_on_parts(used), *solution.notes]
+    return result.remarked(notes, measurement.warnings)
