@@ -76,6 +76,11 @@ class Degradation:
         return dataclasses.replace(self, kernel=kernel, channel_kernels=None)
 
     @property
+    def speaks_of_noise(self) -> bool:
+        """Whether it says that there is noise, however incompletely."""
+        return bool(self.noise or self.noise_parameters or self.correlation)
+
+    @property
     def is_silent(self) -> bool:
         """Whether there is no noise at all."""
         return self.noise == "gaussian" and self.noise_parameters.get("sigma_g") == 0

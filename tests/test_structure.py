@@ -13,10 +13,10 @@ MAY_IMPORT = {
     "io": set(),
     "estimate": {"engine"},
     "psf": {"engine", "io"},
-    "networks": {"engine", "io"},
+    "networks": {"engine", "estimate", "io"},
     "pipeline": {"engine", "estimate", "io", "networks", "psf"},
     "cli": {"io", "pipeline"},
-    "training": {"cli", "engine", "io", "networks", "psf"},
+    "training": {"cli", "engine", "estimate", "io", "networks", "psf"},
     "paper": {"cli", "engine", "io", "networks", "psf"},
 }
 
@@ -35,8 +35,8 @@ def test_no_solver_asks_for_an_operators_type():
 
 
 def test_the_public_names():
-    expected = "Gaussian IcrestoreError LaplaceGaussian PoissonGaussian Result Scores "
-    expected += "corrupt evaluate restore restore_file"
+    expected = "Gaussian IcrestoreError ImpulseGaussian LaplaceGaussian PoissonGaussian Result "
+    expected += "Scores SpeckleGaussian corrupt evaluate restore restore_file"
     assert [getattr(icrestore, name).__name__ for name in icrestore.__all__] == expected.split()
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from icrestore.engine.colour import from_opponent, to_opponent
@@ -10,7 +11,9 @@ from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.problem import Problem
 
 OUTLIER = 6  # deviations; residuals are cut here, so that a few hot pixels decide nothing
-SHARPENING = 0.25  # of a picture's range: what a right deconvolution may add beyond its ends
+PEAK = 12  # times a periodogram's local level, which noise passes in under one bin in 1,000
+AROUND = 12  # bins on each side that give that level
+SHARPENING = 0.1  # of a picture's range: what a right deconvolution may add at both its ends
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +23,9 @@ class Misfit:
     count: float = 0.0
     power: float = 0.0  # the residual's mean square: a little under 1 where the model fits
     coarse_power: float = 0.0  # the same at low frequencies, where noise adds no more
-    ringing: float = 0.0  # the solution's mean square below the picture's range, over that range's
+    periodic: float = 0.0  # the power in the peaks of the residual's spectrum
+    overshoot: float = 0.0  # see `_overshoot`
+    ripple: float = 0.0  # see `_ripple`
     lost_flux: float = 0.0  # as a share of the picture's range
     contrast: float = 0.0  # the variance of the predicted picture, smoothed, over the measured's
 
@@ -38,28 +43,62 @@ def residual(problem: Problem, x: Tensor) -> Tensor:
     return (problem.unclipped(z) - z) * precision.sqrt()
 
 
+def _periodic(white: Tensor) -> float:
+    """The share of the power that lies in isolated peaks, as a screen's or a lattice's does.
+
+    A bin is held against the higher of its row's and its column's level, so stripes make no peak.
+    """
+    power = torch.fft.fft2(white).abs().square() + 1e-12
+    levels = []
+    for axis in (-2, -1):
+        logs = sum(power.log().roll(step, axis) for step in range(-AROUND, AROUND + 1))
+        levels.append(torch.as_tensor(logs / (2 * AROUND + 1) + 0.5772).exp())  # Euler's constant
+    return float(power[power > PEAK * torch.maximum(*levels)].sum() / power.sum())
+
+
+def _overshoot(x: Tensor, low: float, high: float, span: float) -> float:
+    """The lesser of x's root mean squares above and below the blurred picture's range.
+
+    Sharpened stars pass only its top, and sharpened print only its bottom. Ringing passes both.
+    """
+    beyond = (low - x) / span - SHARPENING, (x - high) / span - SHARPENING
+    return min(float(side.clamp_min(0).square().mean().sqrt()) for side in beyond)
+
+
+def _ripple(x: Tensor, z: Tensor, span: float) -> float:
+    """The mean slope that x has beyond any that its blurred image z has nearby, at a coarse scale.
+
+    This follows the ringing detector of Liu, Wang, Cho, Finkelstein and Rusinkiewicz (2013).
+    """
+    size = max(z.shape[2] // 3, 2), max(z.shape[3] // 3, 2)
+    x, z = (F.interpolate(t, size, mode="bilinear", antialias=True) for t in (x, z))
+    mine, theirs = (torch.stack(torch.gradient(t, dim=(2, 3))).norm(dim=0) for t in (x, z))
+    nearby = F.max_pool2d(theirs, 3, 1, 1)
+    return float((mine - 2 * nearby).clamp_min(0).mean()) / span
+
+
 def measure(problem: Problem, x: Tensor) -> Misfit:
-    y, counted = problem.y, problem.weighted(torch.ones_like(problem.y)) > 0.5
-    unclipped = counted if problem.clipped is None else counted & (problem.clipped == 0)
-    if not (count := float(unclipped.sum())):
+    y, a = problem.y, problem.operator
+    counted = problem.weighted(torch.ones_like(y)) > 0.5
+    if not (count := float(counted.sum())):
         return Misfit()
+    z, lowpass = a.forward(x), (-4 * laplacian(y)).exp()  # about a Gaussian of 1.4 pixels
     white = residual(problem, x).clamp(-OUTLIER, OUTLIER)
     if problem.noise_spectrum is not None:
         white = from_opponent(fourier_filter(to_opponent(white), problem.noise_spectrum.rsqrt()))
-    lowpass = (-4 * laplacian(y)).exp()  # about a Gaussian of 1.4 pixels
     coarse = fourier_filter(white, lowpass / lowpass.square().mean().sqrt())
-    error = problem.weighted(problem.unclipped(z := problem.operator.forward(x)) - z)
+    error = problem.weighted(problem.unclipped(z) - z)
     predicted = fourier_filter(z, lowpass)[counted]
     seen = predicted + fourier_filter(error, lowpass)[counted]
-    low, high = float(seen.min()), float(seen.max())
-    span = max(high - low, 4 * problem.noise_level)
-    under = (low - SHARPENING * span - x).clamp_min(0)
-    floor = problem.noise_level**2 + 1e-12
+    low, high = float(z[counted].min()), float(z[counted].max())
+    span, floor = max(high - low, 4 * problem.noise_level), problem.noise_level**2 + 1e-12
     return Misfit(
         count,
-        float(white[unclipped].square().mean()),
-        float(coarse[unclipped].square().mean()),
-        float(under.square().mean()) / span**2,
+        float(white[counted].square().mean()),
+        float(coarse[counted].square().mean()),
+        _periodic(white),
+        _overshoot(x, low, high, span),
+        _ripple(x, z, span),
         float(error[counted].mean()) / span,
         float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
     )

@@ -8,9 +8,7 @@ import torch
 
 from icrestore.engine.noise import Gaussian, ImpulseGaussian, SpeckleGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.noise.impulse import Suspicion
-from icrestore.engine.padding import fill
-from icrestore.estimate import correlation, noise, regions, variance
+from icrestore.estimate import correlation, noise, variance
 from icrestore.estimate.assessor import Readings, Verdict, weighted_median
 from icrestore.estimate.blocks import SIDE, Blocks, Sample
 from icrestore.estimate.noise import Estimate, Known
@@ -22,6 +20,7 @@ MAYBE, PROBABLY, FAINT = 0.3, 0.75, 0.016
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
+FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
 BANDS = 10  # of brightness
 
 
@@ -59,21 +58,17 @@ def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCor
     said = verdict.correlation
     if max(map(abs, said[:4])) < correlation.WHITE and said.chroma > WHITE_CHROMA:
         return None
-    fitted = blocks and correlation.measure(blocks, rgb)
+    fitted = correlation.measure(blocks, rgb) if blocks else None
     near = np.abs(np.subtract(fitted or NoiseCorrelation(), said)) / [1, 1, 1, 1, 2]
     return fitted if near.max() < CORRELATION_MARGIN else said
 
 
-def _impulses(sample: Sample, verdict: Verdict | None, known: Known) -> Estimate:
-    y = torch.from_numpy(regions.centre(sample.crops, noise.TAILS_SIDE))[None]
-    y, measured = fill(y, y.isfinite()), y.isfinite().float()
-    if "sigma_g" in known.parameters:
-        sigma = known.parameters["sigma_g"] / 255
-    elif verdict:
+def _impulses(sample: Sample, verdict: Verdict | None, rate: float) -> Estimate:
+    if verdict:
         sigma = float(np.median(points_of(verdict.readings, sample, 3).variance)) ** 0.5
     else:
         sigma = float(noise.tiny(sample).variance[0]) ** 0.5
-    return Estimate(ImpulseGaussian(255 * sigma, min(Suspicion.of(y, measured, sigma).rate, 0.9)))
+    return Estimate(ImpulseGaussian(255 * sigma, min(rate, 0.9)))
 
 
 def _speckle(points: Points, known: Known) -> Estimate:
@@ -97,7 +92,9 @@ def _additive(
 ) -> Estimate:
     blocks = Blocks.of(sample) if min(sample.crops.shape[2:]) >= SIDE else None
     blocks = blocks if blocks and len(blocks.coefficients) else None
-    grain = known.correlation or (verdict and _correlation(verdict, blocks, sample.rgb))
+    grain = known.correlation
+    if grain is None and verdict:
+        grain = _correlation(verdict, blocks, sample.rgb)
     points = variance.measure(blocks, sample, grain) if blocks else noise.tiny(sample)
     fitted = noise.fit(points, sample, known, grain, denoise)
     if verdict is None or np.abs(excess(fitted, verdict.readings, sample)).max() < LEVEL_MARGIN:
@@ -123,13 +120,16 @@ def choose(
     verdict: Verdict | None,
     known: Known,
     denoise: Callable[[np.ndarray, Estimate], np.ndarray],
+    impulse_rate: Callable[[], float],
 ) -> Estimate:
     """The noise, supposing that there is any. `denoise` gives a first pass over a crop."""
     family = known.family
     if family is None and verdict:
         family = next((k for k in ("impulse", "speckle") if verdict.noise[k] > 0.5), None)
     if family == ImpulseGaussian.name:
-        return _impulses(sample, verdict, known)
+        rate = impulse_rate()
+        if known.family or rate > FEWEST_IMPULSES:
+            return _impulses(sample, verdict, rate)
     if family == SpeckleGaussian.name:
         points = points_of(verdict.readings, sample) if verdict else noise.tiny(sample)
         found = _speckle(points, known)

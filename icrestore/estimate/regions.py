@@ -42,12 +42,14 @@ def _edges(plane: np.ndarray, ceiling: float) -> np.ndarray:
     return energy * (_pooled(plane.max(0), CELL, np.maximum) < ceiling)
 
 
-def most_telling(parts: Iterable[np.ndarray], ceiling: float) -> tuple[int, tuple[slice, slice]]:
+def most_telling(
+    parts: Iterable[np.ndarray], ceiling: float, side: int = BLUR_SIDE
+) -> tuple[int, tuple[slice, slice]]:
     """Which of these (channel, row, column) parts has the most edges in every direction, and the
     window that they are in."""
     best = []
     for index, part in enumerate(parts):
-        rows, columns = (min(n, BLUR_SIDE) for n in part.shape[1:])
+        rows, columns = (min(n, side) for n in part.shape[1:])
         a, b, edges = rows // CELL, columns // CELL, _edges(part, ceiling)
         total = np.pad(edges, ((0, 0), (1, 0), (1, 0))).cumsum(1, np.float64).cumsum(2)
         sums = total[:, a:, b:] - total[:, :-a, b:] - total[:, a:, :-b] + total[:, :-a, :-b]

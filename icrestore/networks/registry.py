@@ -17,6 +17,7 @@ from icrestore.engine.solvers.methods import METHODS
 from icrestore.engine.solvers.unrolled import UnrolledNet
 from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
+from icrestore.estimate.impulses import ImpulseNet
 from icrestore.io import store
 from icrestore.networks import checkpoints, published
 from icrestore.options import FAST, Options, choose
@@ -51,7 +52,7 @@ def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Ne
 
 
 def own(kind: type[Net], path: Path, device: torch.device) -> Net:
-    """A network of one of icrestore's two designs."""
+    """A network of one of icrestore's own designs."""
     return _own(kind, path, path.stat().st_mtime_ns, device)  # type: ignore[arg-type]
 
 
@@ -138,6 +139,10 @@ class Priors:
     @property
     def assessor(self) -> AssessorNet:
         return own(AssessorNet, bundled_path("assessor"), self.device)
+
+    @property
+    def impulses(self) -> ImpulseNet:
+        return own(ImpulseNet, bundled_path("impulses"), self.device)
 
     def denoisers(self) -> list[Denoiser]:
         return [make() for make in self.makers]

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from icrestore.degradation import AUTO, Degradation
+from icrestore.estimate import impulses
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor
 from icrestore.pipeline.read import Measurement
@@ -24,6 +25,7 @@ def estimate(
     noise = _noise(measurement, known, priors)
     if (mended := _without_sensor_faults(measurement, noise)) is not measurement:
         measurement, noise = mended, _noise(mended, known, priors)
+    measurement = _without_impulses(measurement, noise, priors)
     readings = _blur(measurement, noise, priors)
     if (mended := _without_streaks(measurement, readings[0])) is not measurement:
         measurement, readings = mended, _blur(mended, _noise(mended, known, priors), priors)
@@ -31,9 +33,9 @@ def estimate(
 
 
 def _noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degradation:
-    if known.noise and not known.missing_parameters:
-        if not estimate_noise.lacks_offset(known, measurement):
-            return known
+    given = known.noise and not known.missing_parameters
+    if given and not estimate_noise.lacks_offset(known, measurement):
+        return known
     return estimate_noise.with_noise(measurement, known, priors)
 
 
@@ -62,10 +64,8 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
     for plane, channel, _ in _channels(measurement, found):
         counts = measurement.counts(plane, slice(channel, channel + 1))[0]
         if (dead := sensor.dead_lines(counts)) is not None:
-            lost[plane, channel], lines = (
-                dead | lost.get((plane, channel), False),
-                lines + dead.sum(),
-            )
+            lost[plane, channel] = dead | lost.get((plane, channel), False)
+            lines += dead.sum()
         if (mask := sensor.stuck_pixels(counts)) is not None:
             planes, stuck = planes if stuck else planes.copy(), stuck + mask.sum()
             defects.fill_from_neighbours(planes[plane, channel], mask)
@@ -76,6 +76,17 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
     return dataclasses.replace(
         measurement, planes=planes, lost=lost, notes=measurement.notes + notes
     )
+
+
+def _without_impulses(measurement: Measurement, found: Degradation, priors: Priors) -> Measurement:
+    """Values that are more likely impulses than not are left for the solver to fill."""
+    lost = dict(measurement.lost)
+    for plane, group in measurement.parts():
+        if measurement.seen_by(plane, group, found).noise_model.outlier_rate:
+            struck = impulses.probability(priors.impulses, measurement.counts(plane, group)) > 0.5
+            for channel, mask in enumerate(struck, group.start):
+                lost[plane, channel] = mask | lost.get((plane, channel), False)
+    return dataclasses.replace(measurement, lost=lost)
 
 
 def _without_streaks(measurement: Measurement, found: Degradation) -> Measurement:

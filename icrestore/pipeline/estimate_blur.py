@@ -8,7 +8,7 @@ import torch
 
 from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
 from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.solvers.solve import prepared
+from icrestore.engine.solvers.solve import without_highlights
 from icrestore.estimate import assessor, regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
@@ -64,10 +64,8 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     places = [(plane, group) for plane in planes for group in measurement.groups]
     index, window = regions.most_telling((measurement.counts(*p) for p in places), limits[1])
     plane, group = places[index]
-    counts, survey = (
-        measurement.counts(plane, group),
-        Survey.of(measurement, [plane], group, 0, priors),
-    )
+    counts = measurement.counts(plane, group)
+    survey = Survey.of(measurement, [plane], group, 0, priors)
     if survey is None or is_flat(counts[:, *window]):
         return None
     verdict, sample = survey.verdict, survey.sample
@@ -82,7 +80,7 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     noise = _with_error(noise, counts, measurement.full_scale, FOUND_KERNEL_ERROR)
     units = measurement.normalisation(counts, noise)
     problem, frame = units.problem(counts[:, *window], group, limits, noise, priors)
-    problem, _ = prepared(problem, priors.fast)
+    problem, _ = without_highlights(problem, priors.fast)
     finding = blind.examine(problem, frame, NoiseCorrelation.of(noise.correlation), priors.fast)
     if not finding.is_convincing(verdict.blur["shake"], verdict.blur["defocus"]):
         measurement.warnings.extend([UNRECOVERED] * (verdict.blur["shake"] > PLAINLY_SHAKEN))

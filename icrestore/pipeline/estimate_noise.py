@@ -10,7 +10,7 @@ import torch
 from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.solvers.solve import fast
-from icrestore.estimate import assessor, choice, regions
+from icrestore.estimate import assessor, choice, impulses, regions
 from icrestore.estimate.blocks import Sample
 from icrestore.estimate.noise import Estimate, Known
 from icrestore.networks.registry import Priors
@@ -70,6 +70,11 @@ class Survey:
         sample = self.sample
         return assessor.assess(self.priors.assessor, list(sample.crops), (sample.low, sample.high))
 
+    def impulse_rate(self) -> float:
+        crops = self.sample.crops[:: 1 + len(self.sample.crops) // 6]
+        total = sum(impulses.probability(self.priors.impulses, crop).sum() for crop in crops)
+        return float(total / max(np.isfinite(crops).sum(), 1))
+
     def in_own_units(self, degradation: Degradation) -> Estimate:
         units, each = self.units, degradation.channel_noise
         return Estimate(
@@ -100,9 +105,9 @@ class Survey:
         )
 
     def estimate(self, known: Degradation) -> tuple[Degradation, list[str]]:
-        """Also returns any warnings. Unless a flag speaks of noise, there may turn out to be none."""
+        """Also returns any warnings. Unless a flag speaks of noise, there may be none."""
         sample, units, verdict = self.sample, self.units, self.verdict
-        asked = bool(known.noise or known.noise_parameters or known.correlation)
+        asked = known.speaks_of_noise
         if verdict and not asked and verdict.noisy <= choice.MAYBE:
             return self.described(choice.SILENCE, known), []
 
@@ -122,7 +127,7 @@ class Survey:
             known.channel_noise and known.channel_noise[self.group],
             NoiseCorrelation.of(known.correlation),
         )
-        found = choice.choose(sample, verdict, stated, denoise)
+        found = choice.choose(sample, verdict, stated, denoise, self.impulse_rate)
         if verdict and not asked and not choice.is_credible(found, sample, verdict):
             return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
         return self.described(found, known), []
@@ -140,9 +145,9 @@ class Survey:
 
 def silence(known: Degradation) -> Degradation:
     """What is known, with no noise for the rest."""
-    named = dataclasses.replace(known, noise=known.noise or "gaussian")
+    named = known if known.noise else known.updated(ESTIMATE, noise="gaussian")
     rest = {key: 1e12 if key in ("sigma_p", "looks") else 0.0 for key in named.missing_parameters}
-    return dataclasses.replace(named, noise_parameters=rest | known.noise_parameters)
+    return named.updated(ESTIMATE, **rest)
 
 
 def lacks_offset(known: Degradation, measurement: Measurement) -> bool:

@@ -10,7 +10,9 @@ PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
 def pattern(picture: Picture) -> str | None:
     """The Bayer pattern that a FITS header names, unless the picture has channels already."""
-    if any(n > 1 for n, a in zip(picture.pixels.shape, picture.axes, strict=True) if a in "SC"):
+    if any(
+        n > 1 for n, a in zip(np.shape(picture.pixels), picture.axes, strict=False) if a in "SC"
+    ):
         return None
     header = picture.native_to("fits").get("header", {})
     for keyword in KEYWORDS:

@@ -49,16 +49,13 @@ def clipping_limits(planes: np.ndarray) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _block_means(counts: np.ndarray, robust: bool) -> np.ndarray:
-    """Of 4x4 blocks with nothing missing; their medians if `robust`."""
+def _block_means(counts: np.ndarray) -> np.ndarray:
+    """Of 4x4 blocks with nothing missing, or the values themselves if there are too few such."""
     h, w = counts.shape[-2:]
     a, b = min(h, 4), min(w, 4)
     blocks = counts[..., : h - h % a, : w - w % b].reshape(-1, h // a, a, w // b, b)
     with np.errstate(invalid="ignore"):
-        if robust:
-            means = np.median(blocks, (2, 4)).astype(np.float64)
-        else:
-            means = blocks.sum((2, 4), dtype=np.float64) / (a * b)
+        means = blocks.sum((2, 4), dtype=np.float64) / (a * b)
     whole = np.isfinite(means)
     return means[whole] if whole.mean() > 0.2 else counts[np.isfinite(counts)].astype(np.float64)
 
@@ -80,7 +77,7 @@ class Normalisation:
         The scale comes from the bulk of the picture and its noise, and not from its brightest part.
         """
         model, offset = degradation.noise_model, degradation.offset
-        means = (_block_means(counts, robust=model.outlier_rate > 0) - offset) / unit
+        means = (_block_means(counts) - offset) / unit
         bottom, dark, bulk, most = np.quantile(means, [0.002, 0.25, BULK, BULK_UNDER_BLUR]).tolist()
         step = 1e-4 * (float(means.max()) - bottom) or 1.0  # a unit that no floor on noise shows in
         noise = step * float(model.scaled(1 / step).variance(torch.tensor(dark / step)).sqrt())

@@ -52,7 +52,7 @@ class Measurement:
         """One part's (channel, row, column) counts, with NaN wherever a pixel does not count."""
         counts, channels = self.planes[plane, group], range(group.start, group.stop)
         masks = [(np.s_[:], self.outside.get(plane))]
-        masks += [(c - group.start, self.lost.get((plane, c))) for c in channels]  # type: ignore[misc]
+        masks += [(c - group.start, self.lost.get((plane, c))) for c in channels]
         if all(mask is None for _, mask in masks):
             return counts
         counts = counts.astype(np.result_type(counts.dtype, np.float32))

@@ -26,16 +26,19 @@ from icrestore.pipeline.write import write
 
 def _soundest(
     measurement: Measurement,
+    known: Degradation,
     readings: list[Degradation],
     attempt: Callable[[Degradation], Solution],
 ) -> tuple[Degradation, Solution]:
     """The first reading whose solution passes its check; failing that, the mildest."""
     for reading in readings[:-1]:
+        solution = None
         with contextlib.suppress(DivergenceError):
-            if not check.blur_fails(measurement, solution := attempt(reading)):
-                return reading, solution
+            solution = attempt(reading)
+        if not check.blur_fails(measurement, reading, solution) and solution:
+            return reading, solution
     solution = attempt(used := readings[-1])
-    if milder := check.without_failed_noise(measurement, used, solution):
+    if milder := check.without_failed_noise(measurement, known, used, solution):
         return milder, attempt(milder)
     return used, solution
 
@@ -54,7 +57,7 @@ def run(
     known, source_type = describe(measurement, request)
     measurement, readings = estimate(measurement, known, solver.priors)
     attempt = partial(solve, measurement, solver, reference, bool(request.residual))
-    used, solution = _soundest(measurement, readings, attempt)
+    used, solution = _soundest(measurement, known, readings, attempt)
     warnings = check.check(measurement, used, solution, solver.priors)
     result = gathered(measurement, used, solution, reference)
     result = result.remarked(request.notes, [*request.warnings, *warnings])

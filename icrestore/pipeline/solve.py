@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from icrestore.degradation import Degradation
@@ -46,7 +47,7 @@ class Solver:
     def __call__(
         self, problem: Problem, size: float, error: Callable[..., Tensor] | None
     ) -> tuple[Tensor, Problem, Tensor]:
-        """The solution; and the problem and its solution without the impulses and highlights.
+        """The solution; and the problem and its solution without the highlights.
 
         `error` gives an iterate's summed squared error over its `size` values.
         """
@@ -55,7 +56,7 @@ class Solver:
         priors, started = self.priors, time.perf_counter()
         lights: Tensor | float = 0.0
         if problem.operator.shift_invariant and not self.options.preset:
-            problem, lights = engine.prepared(problem, priors.fast)
+            problem, lights = engine.without_highlights(problem, priors.fast)
 
         def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
             trace.add(count, residual, error(x + lights) if error else None, energy)
@@ -130,23 +131,17 @@ def _part(
     for rows, columns in cuts:
         tile = counts[:, rows.source[:, None], columns.source]
         problem, frame = units.problem(tile, group, measurement.limits, degradation, solver.priors)
-        where, weight = (
-            (plane, group, rows.target, columns.target),
-            rows.weight[:, None] * columns.weight,
-        )
+        where = (plane, group, rows.target, columns.target)
+        weight = rows.weight[:, None] * columns.weight
         used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
-        error = truth and functools.partial(_error, used, units, truth, where, weight)
+        error = functools.partial(_error, used, units, truth, where, weight) if truth else None
         x, plain, scene = solver(problem, float(weight.sum()) * len(tile), error)
         total[:, *where[2:]] += weight * used(x)
         found += misfit.measure(plain, scene)
         if solution.residual is not None:
-            fine = (
-                misfit.residual(plain, scene)
-                .repeat_interleave(scale, 2)
-                .repeat_interleave(scale, 3)
-            )
-            coarse = (slice(span.start // scale, span.stop // scale) for span in where[2:])
-            solution.residual[plane, group, *coarse] = used(fine)[:, ::scale, ::scale]
+            fine = F.interpolate(misfit.residual(plain, scene), scale_factor=scale)
+            down, across = (slice(span.start // scale, span.stop // scale) for span in where[2:])
+            solution.residual[plane, group, down, across] = used(fine)[:, ::scale, ::scale]
     solution.misfits[plane, group.start] = found
     if rounding.store(total, units, measurement.limits, solution.planes[plane, group]):
         solution.notes.append(rounding.DITHERED)

@@ -23,7 +23,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 def train(
     data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
     networks: Annotated[
-        list[str] | None, typer.Argument(help="gs, fast or assessor. Default: all.")
+        list[str] | None, typer.Argument(help="gs, fast, assessor or impulses. Default: all.")
     ] = None,
     minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
     out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),

@@ -76,7 +76,6 @@ def assessing_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
 
 
 def assessing_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
-    photos = list((255 * held_out).round().byte().permute(0, 2, 3, 1).cpu().numpy())
-    patches = Patches(photos, np.random.default_rng(0))
+    patches = Patches.of_batch(held_out)
     found = [terms for _ in range(VALIDATION_BATCHES) for terms in _batch(net, patches)]
     return {key: float(torch.cat([terms[key] for terms in found]).mean()) for key in found[0]}

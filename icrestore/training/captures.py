@@ -54,7 +54,7 @@ def _toned(rng: Rng, x: np.ndarray, soft: bool) -> np.ndarray:
 
 
 def _convolved(x: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    full = fftconvolve(x, np.float32(kernel)[..., None], "same", (0, 1))
+    full = fftconvolve(x, kernel.astype(np.float32)[..., None], "same", (0, 1))
     return full[RADIUS:-RADIUS, RADIUS:-RADIUS].clip(0)
 
 
@@ -107,11 +107,11 @@ def random_capture(patches: Patches, grey: bool) -> Capture:
     if jpeg:
         y = sensors.compressed(rng, y, int(100 - log_uniform(rng, 3, 40 if sensor else 75)))
     if rng.random() < 0.03:  # a letterbox
-        y, x = y.copy(), x.copy()
-        y[: (bar := rng.integers(10, 40))] = x[:bar] = rng.choice([0, 1])
+        y, x, bar = y.copy(), x.copy(), rng.integers(10, 40)
+        y[:bar] = x[:bar] = rng.choice([0, 1])
     top, left = rng.integers(SLACK + 1, size=2)
     cut = np.s_[top : top + SIDE, left : left + SIDE]
-    turns, offset = rng.integers(4), rng.choice([0, rng.uniform(-0.3, 1)], p=[0.85, 0.15])
+    turns, offset = int(rng.integers(4)), rng.choice([0, rng.uniform(-0.3, 1)], p=[0.85, 0.15])
     offset *= noise != "speckle"
-    y, error = (np.rot90(np.float32(a[cut]), turns) for a in (y + offset, y - x))
+    y, error = (np.rot90(a[cut].astype(np.float32), turns) for a in (y + offset, y - x))
     return Capture(y, error, noise, blur, bool(jpeg), bool(enlarged))

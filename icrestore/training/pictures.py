@@ -82,6 +82,12 @@ class Patches:
             [dark_field(rng, p) for p in photos[:150]],
         ]
 
+    @classmethod
+    def of_batch(cls, pictures: Tensor) -> "Patches":
+        """For validation: the same patches of these pictures every time."""
+        photos = (255 * pictures).round().byte().permute(0, 2, 3, 1).cpu().numpy()
+        return cls(list(photos), np.random.default_rng(0))
+
     def draw(self, count: int, size: int, grey: bool) -> Tensor:
         shares = [0.35, 0.25, 0.1, 0.3] if grey else [0.46, 0.33, 0.2, 0.01]
         kinds = self.rng.choice(4, count, p=shares)
@@ -93,7 +99,7 @@ class Patches:
         return batch.mean(1, keepdim=True) if grey else batch
 
     def scene(self, size: int) -> tuple[np.ndarray, bool]:
-        """A (row, column, channel) patch of any kind of content, and whether it is soft by nature."""
+        """A (row, column, channel) patch of any content, and whether that is soft by nature."""
         rng, kind = self.rng, self.rng.random()
         if kind < 0.47:
             source = self.sources[rng.integers(2)]

@@ -14,8 +14,10 @@ from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
 from icrestore.estimate.assessor_net import AssessorNet
+from icrestore.estimate.impulses import ImpulseNet
 from icrestore.psf import shapes
 from icrestore.training.assessing import assessing_loss, assessing_scores
+from icrestore.training.detecting import detecting_loss, detecting_scores
 from icrestore.training.pictures import Patches
 from icrestore.training.problems import log_uniform, random_problem
 
@@ -92,4 +94,5 @@ RECIPES = {
     "gs": Recipe(GradientStepNet, denoising_loss, denoising_scores, 1.5e-3),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
     "assessor": Recipe(AssessorNet, assessing_loss, assessing_scores, 3e-3, False, ""),
+    "impulses": Recipe(ImpulseNet, detecting_loss, detecting_scores, 5e-3, False, ""),
 }

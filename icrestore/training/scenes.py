@@ -41,10 +41,15 @@ def _reduced(canvas: Image.Image, rng: Rng) -> np.ndarray:
 
 
 def _tones(rng: Rng, photo: np.ndarray, side: int) -> np.ndarray:
-    span = int(rng.integers(48, min(photo.shape[:2]) + 1))
+    """Part of the photograph, often with its contrast raised until it clips, as for print."""
+    span = int(min(photo.shape[:2]) * rng.choice([1, rng.uniform(0.15, 1)]))
     top, left = (rng.integers(n - span + 1) for n in photo.shape[:2])
     part = Image.fromarray(photo[top : top + span, left : left + span])
-    return np.asarray(part.resize((side, side), Image.Resampling.BICUBIC), np.float32) / 255
+    tones = np.asarray(part.resize((side, side), Image.Resampling.BICUBIC), np.float32) / 255
+    if rng.random() < 0.4:
+        return tones
+    low, high = np.quantile(tones[::8, ::8], [rng.uniform(0, 0.2), rng.uniform(0.85, 1)]).tolist()
+    return ((tones - low) / (high - low + 0.05)).clip(0, 1)
 
 
 def _field(rng: Rng, width: float) -> np.ndarray:
@@ -116,27 +121,32 @@ def drawing(rng: Rng, photo: np.ndarray) -> np.ndarray:
 
 
 def halftone(rng: Rng, photo: np.ndarray) -> np.ndarray:
-    fine, period = int(rng.choice([1, 3, 3])), 2.6 * 5 ** rng.random()
+    fine, period = int(rng.choice([1, 2, 3, 3])), 2.6 * 4 ** rng.random()
     tone = _tones(rng, photo, SIZE * fine)
-    tone = tone if rng.random() < 0.35 else tone.mean(2, keepdims=True)
+    tone = tone if rng.random() < 0.5 else tone.mean(2, keepdims=True)
     down, across = np.indices(tone.shape[:2], np.float32) * np.float32(2 * np.pi / period / fine)
-    first, dots, inks = rng.choice([0, np.pi / 4, rng.uniform(0, 2)]), rng.random() < 0.8, []
+    first, dots, inks = rng.choice([0, np.pi / 4, rng.uniform(0, 2)]), rng.random() < 0.75, []
+    turn = rng.choice([np.pi / 6, rng.uniform(0.2, 1.2)])  # from one ink's screen to the next
     for channel in range(tone.shape[2]):
-        c, s = (float(f(first + channel * np.pi / 6)) for f in (np.cos, np.sin))
+        c, s = (float(f(first + channel * turn)) for f in (np.cos, np.sin))
         screen = np.cos(c * down + s * across) + dots * np.cos(c * across - s * down)
         inked = tone[..., channel] < 0.5 + screen / (2 + 2 * dots)
         inks.append(inked.reshape(SIZE, fine, SIZE, fine).mean((1, 3)))
-    return _inked(rng, np.dstack(inks))
+    return (
+        _bytes(1 - np.dstack(inks) * np.ones(3))
+        if rng.random() < 0.3
+        else _inked(rng, np.dstack(inks))
+    )
 
 
 def dither(rng: Rng, photo: np.ndarray) -> np.ndarray:
     """Error diffusion, to black and white or to a palette, or Bayer's ordered matrix."""
     tone, kind = _tones(rng, photo, SIZE), rng.random()
     picture = Image.fromarray(_bytes(tone))
-    if kind < 0.3:
+    if kind < 0.2:
         return _inked(rng, 1.0 - np.asarray(picture.convert("1")))
     if kind < 0.55:
-        palette = picture.quantize(int(4 * 16 ** rng.random()), Image.Quantize.FASTOCTREE)
+        palette = picture.quantize(int(4 * 40 ** rng.random()), int(rng.choice([0, 2])))
         web = picture.convert("P") if rng.random() < 0.3 else picture.quantize(palette=palette)
         return np.asarray(web.convert("RGB"))
     matrix = np.zeros((1, 1))
@@ -238,7 +248,7 @@ def gradient(rng: Rng, photo: np.ndarray) -> np.ndarray:
 
 
 # How often each is drawn. SOFT scenes have no hard edges, so their softness is never a fault.
-SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 2, dither: 2, lattice: 3, labels: 2}
+SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 4, dither: 4, lattice: 3, labels: 2}
 SHARP |= {grains: 2, dead_leaves: 1}
 SOFT: dict[Scene, float] = {cells: 3, sky: 3, dark_field: 2, gradient: 0.6}
 

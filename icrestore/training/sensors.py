@@ -126,8 +126,8 @@ def impulses(rng: Rng, x: np.ndarray) -> Pair:
 
 
 def resized(x: np.ndarray, side: int, how: Image.Resampling) -> np.ndarray:
-    planes = (Image.fromarray(plane) for plane in np.float32(x).transpose(2, 0, 1))
-    return np.dstack([plane.resize((side, side), how) for plane in planes])
+    planes = (Image.fromarray(plane) for plane in x.astype(np.float32).transpose(2, 0, 1))
+    return np.dstack([np.asarray(plane.resize((side, side), how)) for plane in planes])
 
 
 def compressed(rng: Rng, x: np.ndarray, quality: int) -> np.ndarray:

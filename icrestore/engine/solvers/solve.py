@@ -11,7 +11,7 @@ from icrestore.engine import highlights
 from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.problem import Problem
-from icrestore.engine.solvers import certificate, loop, presets, screening
+from icrestore.engine.solvers import certificate, loop, presets
 from icrestore.engine.solvers.defaults import set_up
 from icrestore.engine.solvers.methods import METHODS, Method, Setup
 from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
@@ -21,19 +21,16 @@ from icrestore.options import FAST, Options
 Observer = Callable[[int, Tensor, Tensor, float | None], None]
 FLUX_RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
 WIDE_RADIUS, WIDE_STAGES = 10, 11  # worth 0.2 dB on held-out pictures under wide, hollow kernels
-SCREENING_STAGES = 2
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
-def prepared(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
-    """The problem without its impulses and its highlights, and the highlights to add back."""
-    if problem.noise.outlier_rate:
-        problem = screening.screened(problem, lambda part: fast(net, part, SCREENING_STAGES))
+def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
+    """The problem without its highlights, and the highlights to add back."""
     if not highlights.are_present(problem):
         return problem, 0.0
 
     def restore(dimmed: Problem) -> Tensor:
-        rest, lights = prepared(dimmed, net)
+        rest, lights = without_highlights(dimmed, net)
         return fast(net, rest) + lights
 
     return highlights.separate(problem, restore)

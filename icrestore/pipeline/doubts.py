@@ -1,0 +1,90 @@
+"""Holds the user's noise and kernel against the picture. They are obeyed whatever is found."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.signal import correlate
+
+from icrestore.degradation import FLAG, Degradation
+from icrestore.engine.solvers.solve import fast
+from icrestore.estimate import choice, regions
+from icrestore.networks.registry import Priors
+from icrestore.pipeline.estimate_noise import Survey, sampled_planes
+from icrestore.pipeline.normalisation import is_flat
+from icrestore.pipeline.read import Measurement
+
+NOISE_FACTOR = 1.8  # four times the assessor's usual error in the level
+FEWEST = 48 * 48  # values; the assessor's reading of fewer is too uncertain
+WINDOW, STAGES = 96, 3  # of the trial restorations
+UNLIKE = 0.9  # a turned kernel is tried if it correlates with the given one less than this
+CLEANER = 0.97  # the share of the roughness under which a turned kernel is the better one
+TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "turned by 180°": np.flip,
+    "flipped top to bottom": np.flipud,
+    "flipped left to right": np.fliplr,
+    "transposed": np.transpose,
+}
+
+
+def of_noise(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
+    """Compares noise that the flags give with what the assessor reads."""
+    if used.is_harmless or FLAG not in map(used.sources.get, ("noise", *used.noise_parameters)):
+        return
+    planes, advice = sampled_planes(measurement), "leave out the noise flags to have them estimated"
+    for group in measurement.groups:
+        survey = Survey.of(measurement, planes, group, used.offset, priors, 4)
+        if survey is None or survey.sample.crops.size < FEWEST or survey.verdict is None:
+            continue
+        own = measurement.seen_by(planes[0], group, used)
+        excess, noisy = survey.excess(own), survey.verdict.noisy
+        matters = choice.strength(survey.in_own_units(own), survey.sample) > choice.FAINT
+        times = f"about {math.exp(abs(float(np.median(excess)))):.1f} times"
+        if matters and noisy < choice.MAYBE and not own.noise_model.outlier_rate:
+            yield f"the picture looks free of noise, so detail may be lost: {advice}"
+        elif matters and excess.min() > math.log(NOISE_FACTOR):
+            yield f"the noise given is {times} what the picture shows, so detail is lost: {advice}"
+        elif noisy > choice.PROBABLY and excess.max() < -math.log(NOISE_FACTOR):
+            yield f"the picture shows {times} the noise given, so some is left in it: {advice}"
+
+
+def _likeness(a: np.ndarray, b: np.ndarray) -> float:
+    """The normalised cross-correlation, at the best shift."""
+    return float(correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
+    """Programs disagree on which way up a kernel is stored. A mirrored one explains the picture as
+    well as the true one, so no residual shows it, but it leaves ghosts beside every edge."""
+    plane, group = len(measurement.planes) // 2, measurement.groups[0]
+    own = measurement.seen_by(plane, group, used)
+    small = min(measurement.planes.shape[2:]) < max(WINDOW, 2 * max(own.kernel.shape))
+    if used.sources.get("kernel") != FLAG or used.scale > 1 or small:
+        return
+    tried: dict[str, np.ndarray] = {}
+    for name, turn in TURNS.items():
+        kernel = np.ascontiguousarray(turn(own.kernel))
+        if all(_likeness(kernel, other) < UNLIKE for other in (own.kernel, *tried.values())):
+            tried[name] = kernel
+    if not tried:
+        return
+    counts = measurement.counts(plane, group)
+    side = max(WINDOW, 2 * max(own.kernel.shape))
+    crop = counts[:, *regions.most_telling([counts], measurement.limits[1], side)[1]]
+    if is_flat(crop):
+        return
+    units = measurement.normalisation(crop, own)
+
+    def roughness(kernel: np.ndarray) -> float:
+        """The sum of the gradients' square roots, which is least for few, sharp edges."""
+        trial = dataclasses.replace(own, kernel=kernel, boundary="open")
+        problem, frame = units.problem(crop, group, measurement.limits, trial, priors)
+        x = fast(priors.fast, problem, STAGES)[frame].mean(1)
+        slopes = x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:])
+        return float((slopes + 0.1 * problem.noise_level).sqrt().mean())
+
+    scores = {name: roughness(kernel) for name, kernel in tried.items()}
+    best = min(scores, key=scores.__getitem__)
+    if scores[best] < CLEANER * roughness(own.kernel):
+        yield f"the kernel gives a cleaner result when it is {best}: check which way it is stored"
