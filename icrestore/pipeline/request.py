@@ -101,7 +101,7 @@ class Request:
     resume: bool = False
     plot: Path | None = None
     save_kernel: Path | None = None
-    residual: Path | None = None
+    residual: Path | bool | None = None  # a file for it, or True for `Result.residual` alone
     notes: tuple[str, ...] = ()  # what was corrected in a given kernel
     warnings: tuple[str, ...] = ()  # and what is doubtful about it
     psf: Psf | None = None  # that kernel with its pixel size, to be fitted to each picture's

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from icrestore.degradation import AUTO, Degradation
-from icrestore.errors import DivergenceError
+from icrestore.errors import DivergenceError, SettingError
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
 from icrestore.pipeline import check
@@ -92,6 +92,7 @@ def restore(
     eta: float | None = None,
     certificate: bool = False,
     certified: bool = False,
+    residual: bool = False,
     operator: Any = None,
     reference: Any = None,
     axes: str | None = None,
@@ -107,6 +108,7 @@ def restore(
     - `noise` is a model such as `PoissonGaussian(7.65, 40)`, a family's name, or a mapping such as
       `{"name": "pg", "sigma_g": 7.65}` whose missing parameters are estimated.
     - `kernel` may be an array, and `denoiser` any `f(x, sigma)` on tensors, or a pair of them.
+    - `residual` asks for `Result.residual`.
     - `operator` is a linear deepinv `Physics` to use in place of `kernel` and `scale`.
     - `axes` names the axes, as in "ZYX" or "YXS". Without it, an axis of up to four is colour and
       alpha if it is an array's last, or comes just before a tensor's rows; any other is a stack.
@@ -115,12 +117,23 @@ def restore(
     Raises `IcrestoreError` for a bad picture or setting, and if the iteration diverges.
     """
     settings = dict(locals())
-    for name in ("image", "operator", "reference", "axes", "reference_axes", "progress"):
+    for name in (
+        "image",
+        "operator",
+        "reference",
+        "axes",
+        "reference_axes",
+        "progress",
+        "residual",
+    ):
         del settings[name]
     settings |= settings.pop("noise_parameters") | {"scale": None if scale == 1 else scale}
     clean = None if reference is None else Picture(reference, reference_axes or axes or "")
     if operator is None:
-        return run(Picture(image, axes or ""), Request.of(settings), clean, progress)
+        request = Request.of(settings, residual=residual)
+        return run(Picture(image, axes or ""), request, clean, progress)
+    if residual:
+        raise SettingError("residual=True is for blurs: with an operator, apply it to the result")
     settings |= dict.fromkeys(DEGRADATION)  # the operator takes their place
     request = Request.of(settings | {"method": method or OPERATOR_METHOD})
     degradation = dataclasses.replace(from_flags(request, 1.0), kernel_name="operator")

@@ -39,7 +39,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
     if request.save_kernel:
         each = result.degradation.channel_kernels
         save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)
-    if request.residual and result.residual is not None:
+    if isinstance(request.residual, Path):
         save("residual", request.residual, residual.write, result.residual, picture.axes)
     if request.plot:
         from icrestore import plots  # noqa: PLC0415
@@ -71,7 +71,7 @@ def write(
 def written_before(picture: Picture, request: Request, task: Task) -> Result | None:
     """The existing result, if that was made from this input with these settings."""
     reports = (request.plot, request.save_kernel, request.residual)
-    extras = (task.home / path for path in reports if path)
+    extras = (task.home / path for path in reports if isinstance(path, Path))
     if task.output == PIPE or not all(path.exists() for path in extras):
         return None
     try:

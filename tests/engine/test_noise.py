@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
-from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
+from icrestore import Gaussian, ImpulseGaussian, LaplaceGaussian, PoissonGaussian, SpeckleGaussian
 from icrestore.engine.noise.gaussian import Quadratic
 from icrestore.engine.noise.laplace import Huber
 from icrestore.engine.noise.poisson import EPSILON, PoissonConvolution, log_omega
+from icrestore.engine.noise.speckle import GammaConvolution
 from icrestore.engine.problem import gaussian_tail
 
 weights, values = st.floats(0.1, 20), st.floats(-0.5, 1.5)
@@ -43,7 +44,7 @@ def test_poisson_is_the_minimum_over_its_slack(lg, lp, z, y):
 
 @given(weights, weights, values, values)
 def test_gradients_agree_with_autograd_everywhere(a, b, z, y):
-    for psi in (Quadratic(a), Huber(a, b), PoissonConvolution(a, b)):
+    for psi in (Quadratic(a), Huber(a, b), PoissonConvolution(a, b), GammaConvolution(a, b)):
         at = scalar(z).requires_grad_()
         (expected,) = torch.autograd.grad(psi.value(at, scalar(y)), at)
         assert psi.gradient(scalar(z), scalar(y)) == pytest.approx(
@@ -57,6 +58,39 @@ def test_poisson_is_convex_and_within_its_lipschitz_bound(a, b, y):
     slopes = psi.gradient(z, scalar(y)).diff() / z.diff()
     assert slopes.min() >= -1e-6
     assert slopes.max() <= psi.lipschitz(z, scalar(y)) * 1.001
+
+
+@given(weights, weights, st.floats(0.01, 1.5), values)
+def test_speckle_is_the_minimum_over_its_slack(lg, ls, z, y):
+    best = minimum(lambda v: ls * (v / z - np.log(v / z) - 1) + lg / 2 * (y - v) ** 2, 1e-9, 3)
+    psi = GammaConvolution(lg, ls)
+    assert psi.value(scalar(z), scalar(y)) == pytest.approx(best.fun, abs=1e-6)
+    assert psi.slack(scalar(z), scalar(y)) == pytest.approx(best.x, abs=1e-5)
+
+
+@given(weights, weights, values)
+def test_speckle_is_within_its_lipschitz_bound(a, b, y):
+    psi, z = GammaConvolution(a, b), torch.logspace(-2.9, 0, 1500).double()
+    slopes = psi.gradient(z, scalar(y)).diff() / z.diff()
+    assert slopes.abs().max() <= psi.lipschitz(z, scalar(y)) * 1.001
+
+
+def test_speckle_is_gamma_distributed():
+    z = torch.full((1, 1, 200, 200), 0.4)
+    y = SpeckleGaussian(0, 3).sample(z, torch.Generator().manual_seed(0))
+    assert stats.kstest(y.flatten(), stats.gamma(3, scale=0.4 / 3).cdf).pvalue > 0.01
+    noise = SpeckleGaussian(20, 3)
+    y = noise.sample(z, torch.Generator().manual_seed(0))
+    assert y.var() == pytest.approx(noise.variance(z).mean().item(), rel=0.03)
+
+
+def test_impulses_replace_their_share():
+    z = torch.full((1, 3, 200, 200), 0.5)
+    y = ImpulseGaussian(2, 0.2).sample(z, torch.Generator().manual_seed(0))
+    assert [(y == v).float().mean() for v in (0, 1)] == pytest.approx([0.1, 0.1], abs=0.005)
+    assert y[(y > 0) & (y < 1)].std() == pytest.approx(2 / 255, rel=0.02)
+    y = ImpulseGaussian(0, 0.3, 1).sample(z, torch.Generator().manual_seed(0))
+    assert stats.kstest(y[y != 0.5], stats.uniform.cdf).pvalue > 0.01
 
 
 def test_special_functions_agree_with_scipy():

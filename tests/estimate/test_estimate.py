@@ -93,7 +93,7 @@ def test_a_sharp_picture_is_only_denoised(photo, soft):
 def test_a_large_picture_is_judged_where_it_is_sharpest(photo):
     scene = np.tile(ndimage.gaussian_filter(photo[..., 0], 4), (6, 8))
     scene[1024:1280, 256:512] = photo[..., 0]
-    _, _, (rows, columns) = regions.most_telling(scene[None, None], [slice(0, 1)], np.inf)
+    _, (rows, columns) = regions.most_telling([scene[None]], np.inf)
     assert rows.start < 1152 < rows.stop
     assert columns.start < 384 < columns.stop
     assert sum(crop.size for crop in regions.crops(scene[None, None])) < 600_000

@@ -1,5 +1,6 @@
 import copy
 import multiprocessing
+import re
 import time
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from PIL import Image
 
 import icrestore
 from icrestore.cli.app import run
-from icrestore.training import loop, pictures, winograd
+from icrestore.estimate.assessor_net import BLUR_KINDS, NOISE_KINDS
+from icrestore.training import loop, pictures, scenes, winograd
 from icrestore.training.__main__ import app
+from icrestore.training.captures import random_capture
 from icrestore.training.learners import assistants
 from icrestore.training.problems import random_kernel, random_problem
 from icrestore.training.recipes import RECIPES
@@ -26,7 +29,7 @@ def patches(photo):
 
 
 @pytest.mark.skipif(winograd.library() is None, reason="needs a C compiler")
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", [name for name in RECIPES if RECIPES[name].winograd])
 def test_winograd_gives_torchs_gradients(patches, name):
     plain = RECIPES[name].build().to(memory_format=torch.channels_last)
     quick = copy.deepcopy(plain)
@@ -69,7 +72,7 @@ def test_problems_are_described_truthfully(patches):
         assert error.abs().median() < 2
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", ["gs", "fast"])
 def test_fine_tuning_saves_resumes_and_is_usable(photo, small, capsys, name):
     Path("data").mkdir()
     Image.fromarray((photo[..., 0] * 4000).astype("u2")).save("data/a.tif")
@@ -90,6 +93,41 @@ def test_fine_tuning_saves_resumes_and_is_usable(photo, small, capsys, name):
         ).scores.psnr
         > 29
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "figure", "limits"),
+    [
+        ("assessor", "noise kind right, %", (80, 100)),
+        ("impulses", "weighted cross-entropy, in thousandths", (0, 40)),
+    ],
+)
+def test_an_estimator_is_fine_tuned_and_validated(photo, capsys, name, figure, limits):
+    Path("data").mkdir()
+    Image.fromarray((photo * 255).astype("u1")).save("data/a.png")
+    assert run(["data", name, "--minutes", "1e-4"], app) == 0
+    said = " ".join(capsys.readouterr().err.split())
+    score = float(re.search(re.escape(figure) + r": ([\d.]+)", said)[1])
+    assert limits[0] < score <= limits[1]
+    assert Path(f"runs/{name}.safetensors").exists()
+
+
+def test_captures_are_labelled_truthfully(patches):
+    captures = [random_capture(patches, grey=n % 2 == 0) for n in range(150)]
+    assert {c.noise for c in captures} == set(NOISE_KINDS)
+    assert {c.blur for c in captures} == set(BLUR_KINDS)
+    for capture in captures:
+        assert capture.pixels.shape[:2] == (96, 96)
+        assert np.isfinite(capture.pixels).all()
+        if capture.noise == "none" and not capture.compressed:
+            assert np.abs(capture.error).max() <= 0.51 / 255
+
+
+@pytest.mark.parametrize("scene", [*scenes.SHARP, *scenes.SOFT], ids=lambda f: f.__name__)
+def test_drawn_scenes_are_pictures(photo, scene):
+    drawn = [scene(np.random.default_rng(n), (photo * 255).astype("u1")) for n in range(3)]
+    assert {(x.shape, x.dtype.name) for x in drawn} == {((scenes.SIZE, scenes.SIZE, 3), "uint8")}
+    assert max(x.std() for x in drawn) > 2
 
 
 def test_other_processes_move_the_same_weights_and_end(patches):

@@ -1,0 +1,175 @@
+"""Content that is unlike a photograph is neither damaged nor a reason to damage the rest."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+
+from icrestore import Gaussian, evaluate, restore, restore_file
+from icrestore.psf import shapes
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def gain(before, after, truth, where=...):
+    errors = [np.mean((a[where].astype(float) - truth[where]) ** 2) for a in (before, after)]
+    return 10 * np.log10(errors[0] / errors[1])
+
+
+def page(paper=255, ink=0, height=12):
+    sheet = Image.new("L", (176, 144), paper)
+    for line, top in enumerate(range(4, 130, height + 4)):
+        words = f"{line * 7919} grams of sodium chloride, weighed twice"[line % 5 :]
+        ImageDraw.Draw(sheet).text((5, top), words, ink, ImageFont.load_default(height))
+    return np.asarray(sheet)
+
+
+def screened(photo):
+    row, column = np.indices((384, 384)) * np.pi / 9
+    inked = (
+        ndimage.zoom(photo[:128, :128, 1], 3, order=1) > 0.5 + (np.cos(row) + np.cos(column)) / 4
+    )
+    return inked.reshape(128, 3, 128, 3).mean((1, 3)) * 0.85 + 0.05
+
+
+def cells(rng, side=128):
+    bodies = ndimage.gaussian_filter(rng.normal(size=(side, side)), 5)
+    return ndimage.gaussian_filter(np.where(bodies > 0.03, 0.4 + 4 * bodies, 0.02), 1)
+
+
+CLEAN = {
+    "black on white": lambda photo: page(),
+    "off-white paper": lambda photo: page(240, 25, 15),
+    "white on black": lambda photo: page(0, 255, 9),
+    "halftone": screened,
+    "dither": lambda photo: np.asarray(
+        Image.fromarray(page(200, 40, 30)).convert("1").convert("L")
+    ),
+    "checks": lambda photo: (np.indices((128, 128)) // 3).sum(0) % 2 * 0.6 + 0.2,
+    "bars": lambda photo: np.tile(np.linspace(0, 1, 8).repeat(20), (128, 1)),
+    "labels": lambda photo: ndimage.label(cells(np.random.default_rng(1)) > 0.3)[0].astype("u2"),
+    "photograph": lambda photo: photo,
+}
+
+
+@pytest.mark.parametrize("kind", CLEAN)
+def test_a_clean_picture_comes_back(photo, kind):
+    x = CLEAN[kind](photo)
+    result = restore(x)
+    assert result.kernel_name == "none"
+    assert np.sqrt(np.mean((result.image - x.astype(float)) ** 2)) < 10 ** (-35 / 20) * np.ptp(x)
+
+
+def test_a_noisy_page_keeps_its_text(rng):
+    x = page(230, 20) / 255
+    y = x + rng.normal(0, 0.06, x.shape)
+    result = restore(y)
+    assert gain(y, result.image, x) > 4
+    assert result.warnings == []
+
+
+def test_a_scanned_halftone_keeps_its_dots(photo, rng):
+    x = screened(photo)
+    y = x + rng.normal(0, 0.012, x.shape)
+    assert gain(y, restore(y).image, x) > -0.2
+
+
+@pytest.mark.parametrize("kernel", [np.ones((1, 1)), shapes.gaussian(1.2)], ids=["sharp", "soft"])
+def test_a_lamp_costs_the_rest_of_the_frame_nothing(photo, rng, kernel):
+    x, gains = photo[:112, 60:172] ** 2.2 * 0.6 + 0.01, []
+    for lamp in (0.5, 300):
+        x[8:13, 90:97] = lamp
+        y = rng.poisson(ndimage.convolve(x, kernel[..., None]) * 150) / 150
+        result = restore(y, kernel=kernel)
+        gains.append(gain(y, result.image, x, np.s_[40:]))
+        assert result.image[:22, 80:].sum() == pytest.approx(x[:22, 80:].sum(), rel=0.03)
+    assert gains[1] > max(gains[0] - 0.5, 4)
+
+
+def test_a_saturated_star_costs_the_sky_nothing(rng):
+    points, gains = np.zeros((144, 144)), []
+    points[*rng.integers(5, 70, (2, 15))] = 10 ** rng.uniform(3, 4.5, 15)
+    for flux in (0, 3e7):
+        points[30, 110] = flux
+        x = 800 + ndimage.gaussian_filter(points, 2) + 0.1 * ndimage.gaussian_filter(points, 6)
+        y = rng.poisson(x).clip(0, 65535).astype("u2")
+        gains.append(gain(y, restore(y, kernel="none").image, x, np.s_[85:]))
+    assert gains[1] > max(gains[0] - 4, 12)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+def test_a_few_photons(rng, dtype):
+    x = 1.5 * cells(rng) + 0.03
+    y = rng.poisson(x).astype(dtype)
+    result = restore(y)
+    assert result.image.sum() == pytest.approx(y.sum(), rel=0.03)
+    assert gain(y, result.image, x) > 3
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("axes", ["CYX", "TYX", "SYX"])
+def test_a_dim_plane_beside_a_bright_one_and_an_empty_one(rng, axes):
+    x = 100 + 50 * cells(rng)
+    dim = rng.poisson(x - 100) + rng.normal(100, 2, x.shape)
+    bright = 30000 * cells(rng) + rng.normal(2000, 200, x.shape)
+    y = np.stack([dim, bright, 0 * x]).round().astype("u2")
+    together, alone = restore(y, axes=axes).image, restore(y[0]).image
+    assert gain(y[0], together[0], x) > max(gain(y[0], alone, x) - 0.5, 5)
+    assert not together[2].any()
+
+
+def test_bars_do_not_ring_into_the_picture(photo, rng):
+    x = photo[:144, 40:184]
+    y = ndimage.gaussian_filter(x, (1.8, 1.8, 0)) + rng.normal(0, 0.01, x.shape)
+    y[:, :20] = y[:, -20:] = 0
+    framed = restore(y, kernel="gaussian:1.8").image
+    cut = restore(y[:, 20:-20], kernel="gaussian:1.8").image
+    inside = y[:, 20:-20], x[:, 20:-20]
+    assert gain(inside[0], framed[:, 20:-20], inside[1]) > gain(inside[0], cut, inside[1]) - 0.5
+    assert not framed[:, :20].any()
+
+
+def test_a_mosaic_stays_one(photo, rng):
+    x = np.zeros((128, 128))
+    for i, j in np.ndindex(2, 2):
+        x[i::2, j::2] = photo[i:128:2, j:128:2, i + j] * (400, 1500, 700)[i + j] + 100
+    y = (rng.poisson(x / 8) * 8).astype("u2")
+    fits.writeto("light.fits", y, fits.Header({"BAYERPAT": "RGGB"}))
+    restore_file("light.fits")
+    found, header = fits.getdata("light.restored.fits", header=True)
+    assert header["BAYERPAT"] == "RGGB"
+    for i, j in np.ndindex(2, 2):
+        assert gain(y, found, x, np.s_[i::2, j::2]) > 1.5
+
+
+def test_noise_that_was_enlarged(photo, rng):
+    x = photo[40:110, 90:160] * 0.8 + 0.1
+    y = x + rng.normal(0, 0.05, x.shape)
+    x, y = (ndimage.zoom(a, (2.5, 2.5, 1), grid_mode=True, mode="reflect") for a in (x, y))
+    result = restore(y)
+    assert result.kernel_name == "none"
+    assert gain(y, result.image, x) > 3
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_enlarging_beats_bicubic_and_does_not_shift(photo, scale):
+    x = Image.fromarray((photo[:192, :192] * 255).round().astype("u1"))
+    small = x.resize((192 // scale,) * 2, Image.Resampling.BICUBIC)
+    bicubic, x = np.asarray(small.resize(x.size, Image.Resampling.BICUBIC)), np.asarray(x)
+    found = restore(np.asarray(small), scale=scale).image
+    assert evaluate(found, x).psnr > evaluate(bicubic, x).psnr + 0.5
+    errors = {
+        d: (ndimage.shift(found / 255, (d, d, 0), mode="nearest") - x / 255)[6:-6, 6:-6].std()
+        for d in (-0.25, 0, 0.25)
+    }
+    assert min(errors, key=errors.get) == 0
+
+
+def test_the_papers_sampling_stays_for_a_given_kernel(photo):
+    x = ndimage.gaussian_filter(photo[:96, :96, 0], 1.5)
+    found = restore(x[::2, ::2], scale=2, kernel="gaussian:0.3", noise=Gaussian(0.5)).image
+    assert np.abs(found - x)[4:-4, 4:-4].mean() < 0.003
