@@ -14,9 +14,10 @@ from icrestore.estimate.blocks import SIDE, Blocks, Sample
 from icrestore.estimate.noise import Estimate, Known
 from icrestore.estimate.variance import Points
 
-# The assessor's probability of noise that is needed to remove faint noise, and any other. Removing
-# noise of FAINT times a picture's range cannot take it under 35 dB against itself.
-MAYBE, PROBABLY, FAINT = 0.3, 0.75, 0.016
+# The assessor's probability that is needed to remove slight noise, faint noise, and any other.
+# Removing noise of SLIGHT or FAINT times a picture's range changes it by at most 44 or 36 dB.
+POSSIBLY, MAYBE, PROBABLY = 0.1, 0.3, 0.75
+SLIGHT, FAINT = 0.006, 0.016
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
@@ -55,12 +56,13 @@ def excess(found: Estimate, readings: Readings, sample: Sample) -> np.ndarray:
 
 
 def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCorrelation | None:
-    said = verdict.correlation
-    if max(map(abs, said[:4])) < correlation.WHITE and said.chroma > WHITE_CHROMA:
-        return None
-    fitted = correlation.measure(blocks, rgb) if blocks else None
-    near = np.abs(np.subtract(fitted or NoiseCorrelation(), said)) / [1, 1, 1, 1, 2]
-    return fitted if near.max() < CORRELATION_MARGIN else said
+    """The two are compared by their means over both directions: the fit tells those apart best."""
+    said, fitted = verdict.correlation, correlation.measure(blocks, rgb) if blocks else None
+    apart = np.subtract(fitted or NoiseCorrelation(), said)
+    if np.abs([apart[:2].mean(), apart[2:4].mean(), apart[4] / 2]).max() < CORRELATION_MARGIN:
+        return fitted
+    white = max(map(abs, said[:4])) < correlation.WHITE and said.chroma > WHITE_CHROMA
+    return None if white else said
 
 
 def _impulses(sample: Sample, verdict: Verdict | None, rate: float) -> Estimate:
@@ -142,8 +144,8 @@ def choose(
 
 def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """Whether the noise is likely enough to be there, for the harm that removing it could do."""
-    faint = strength(found, sample) < FAINT and not found.noise.outlier_rate
-    return verdict.noisy > (MAYBE if faint else PROBABLY)
+    harm = 1.0 if found.noise.outlier_rate else strength(found, sample)
+    return verdict.noisy > (POSSIBLY if harm < SLIGHT else MAYBE if harm < FAINT else PROBABLY)
 
 
 SILENCE = Estimate(Gaussian(0.0))

@@ -108,7 +108,7 @@ class Survey:
         """Also returns any warnings. Unless a flag speaks of noise, there may be none."""
         sample, units, verdict = self.sample, self.units, self.verdict
         asked = known.speaks_of_noise
-        if verdict and not asked and verdict.noisy <= choice.MAYBE:
+        if verdict and not asked and verdict.noisy <= choice.POSSIBLY:
             return self.described(choice.SILENCE, known), []
 
         def denoise(crop: np.ndarray, found: Estimate) -> np.ndarray:

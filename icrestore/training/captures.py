@@ -111,7 +111,8 @@ def random_capture(patches: Patches, grey: bool) -> Capture:
         y[:bar] = x[:bar] = rng.choice([0, 1])
     top, left = rng.integers(SLACK + 1, size=2)
     cut = np.s_[top : top + SIDE, left : left + SIDE]
-    turns, offset = int(rng.integers(4)), rng.choice([0, rng.uniform(-0.3, 1)], p=[0.85, 0.15])
+    pedestals = [0, rng.uniform(-0.3, 1), log_uniform(rng, 1, 100)]
+    turns, offset = int(rng.integers(4)), rng.choice(pedestals, p=[0.7, 0.12, 0.18])
     offset *= noise != "speckle"
     y, error = (np.rot90(a[cut].astype(np.float32), turns) for a in (y + offset, y - x))
     return Capture(y, error, noise, blur, bool(jpeg), bool(enlarged))

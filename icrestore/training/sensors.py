@@ -27,7 +27,7 @@ def smoothed(x: np.ndarray, down: float, across: float | None = None) -> np.ndar
 
 
 def _strength(rng: Rng) -> float:
-    return log_uniform(rng, 1.2, 70) / 255
+    return log_uniform(rng, 0.9, 70) / 255
 
 
 def _deviation(rng: Rng, x: np.ndarray, sigma: float) -> np.ndarray | float:
@@ -60,7 +60,7 @@ def photons(rng: Rng, x: np.ndarray) -> Pair:
 def correlated(rng: Rng, x: np.ndarray) -> Pair:
     """As from scanning, resampling or a sensor's read-out, with stripes at times."""
     widths = np.full(2, log_uniform(rng, 0.35, 1.1))
-    if rng.random() < 0.4:
+    if rng.random() < 0.55:
         widths[rng.integers(2)] *= rng.choice([0, rng.random()])
     unit = smoothed(normal(rng, x), *widths)
     unit = unit / unit.std() + rng.choice([0, rng.uniform(0, 0.6)]) * normal(rng, x)

@@ -70,7 +70,7 @@ def test_linked_folders_are_searched_once_and_empty_ones_passed_over(cli, folder
 
 def test_results_and_the_kernel_are_not_inputs(cli, folder):
     Image.new("L", (3, 3), 9).save("in/psf.png")
-    cli(f"restore in {QUICK} --kernel in/psf.png")
+    cli(f"restore in {QUICK}".replace("none", "in/psf.png"))
     cli(f"restore in/b.png in/b.restored.png -o out {QUICK}")
     assert (len(names("in")), names("out")) == (5, ["b.png"])
 

@@ -217,13 +217,13 @@ def test_a_pipe_carries_the_record(png, small, name):
     assert Image.open("b.png").size == (72, 64)
 
 
-def test_the_model_is_loaded_once(cli, png, monkeypatch):
+def test_each_network_is_loaded_once(cli, png, monkeypatch):
     populate(png, "in/a.png", "in/b.png")
     registry._own.cache_clear()
     loads, read = [], checkpoints.read
     monkeypatch.setattr(checkpoints, "read", lambda path: loads.append(path) or read(path))
     cli(f"restore in {QUICK}")
-    assert len(loads) == 1
+    assert sorted(path.stem for path in loads) == ["assessor", "fast"]
 
 
 @pytest.mark.parametrize(

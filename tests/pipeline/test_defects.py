@@ -49,7 +49,7 @@ def test_no_star_is_taken_for_a_hot_pixel(name, scale, seed):
     y = corrupt(sky, kernel=kernel, scale=scale, noise=Gaussian(3), seed=seed)[4:-4, 4:-4]
     how = Degradation(kernel, name, scale, noise="gaussian", noise_parameters={"sigma_g": 3})
     inner = np.s_[1:-1, 1:-1]  # the tip of a star beyond the frame does look like one
-    assert np.array_equal(defects.mend(y[None, None], 1, how)[0][0, 0][inner], y[inner])
+    assert np.array_equal(defects.mend(y, how)[0][inner], y[inner])
 
 
 @pytest.mark.parametrize("marker", [-3.4e38, 9.97e36, -9999, -32768])
@@ -94,4 +94,4 @@ def test_stars_sharper_than_the_kernel_says_are_left_alone():
     y = np.zeros((64, 64))
     y[20, 20] = y[40, 33] = 50
     how = Degradation(kernels.load("gaussian:1.6")[0]).updated("flag", noise="gaussian", sigma_g=1)
-    assert defects.mend(ndimage.gaussian_filter(y, 0.6)[None, None], 1, how)[1] == 0
+    assert defects.mend(ndimage.gaussian_filter(y, 0.6), how)[1] == 0

@@ -144,8 +144,9 @@ def test_a_corrected_kernel_that_was_saved_needs_no_correction(suffix):
 def test_both_commands_tell_the_user(cli, png):
     tifffile.imwrite("bead.tif", captured(3000 * spot(21, 1, (3, 0))).astype("u2"))
     np.save("far.npy", np.pad(shapes.motion(5), ((8, 0), (0, 8))))
-    for command in ("corrupt", "restore --iterations 1"):
-        words = f"{command} a.png --noise gaussian --sigma-g 3 --kernel"
+    for command, name in (("corrupt", "a.png"), ("restore", "a.corrupted.png")):
+        words = f"{command} {name} --noise gaussian --sigma-g 3 --kernel"
         told = cli(words, "bead.tif").err
         assert "background of" in told and "3 down" in told and "warning" not in told
-        assert cli(words, "far.npy", "--quiet").err.startswith("warning: a.png: the kernel's light")
+        told = cli(words, "far.npy", "--quiet", "-o", "far.png").err
+        assert told.startswith(f"warning: {name}: the kernel's light")
