@@ -20,6 +20,7 @@ POSSIBLY, MAYBE, PROBABLY = 0.1, 0.3, 0.75
 SLIGHT, FAINT = 0.006, 0.016
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
+USUAL_ERROR = 0.1  # that own error, in the logarithm of the level, where it sees the noise well
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
 FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
 BANDS = 10  # of brightness
@@ -52,7 +53,7 @@ def excess(found: Estimate, readings: Readings, sample: Sample) -> np.ndarray:
     spread = np.square(found.spread or 1.0).mean()
     model = found.noise.variance(torch.from_numpy(points.mean - found.offset)).numpy() * spread
     ratio = np.log(model / points.variance) / 2
-    return np.sign(ratio) * (np.abs(ratio) - (points.error - points.error.min()) / 2).clip(0)
+    return np.sign(ratio) * (np.abs(ratio) - 0.6 * (points.error - USUAL_ERROR).clip(0)).clip(0)
 
 
 def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCorrelation | None:
@@ -65,12 +66,13 @@ def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCor
     return None if white else said
 
 
-def _impulses(sample: Sample, verdict: Verdict | None, rate: float) -> Estimate:
-    if verdict:
-        sigma = float(np.median(points_of(verdict.readings, sample, 3).variance)) ** 0.5
-    else:
-        sigma = float(noise.tiny(sample).variance[0]) ** 0.5
-    return Estimate(ImpulseGaussian(255 * sigma, min(rate, 0.9)))
+def under_impulses(filled: Sample, verdict: Verdict | None, rate: float) -> Estimate:
+    """From a sample whose impulses have been filled in, and so have no noise."""
+    points = points_of(verdict.readings, filled, 3) if verdict else noise.tiny(filled)
+    rate = min(rate, 0.9)
+    return Estimate(
+        ImpulseGaussian(255 * (float(np.median(points.variance)) / (1 - rate)) ** 0.5, rate)
+    )
 
 
 def _speckle(points: Points, known: Known) -> Estimate:
@@ -122,16 +124,19 @@ def choose(
     verdict: Verdict | None,
     known: Known,
     denoise: Callable[[np.ndarray, Estimate], np.ndarray],
-    impulse_rate: Callable[[], float],
+    impulses: Callable[[], Estimate],
 ) -> Estimate:
-    """The noise, supposing that there is any. `denoise` gives a first pass over a crop."""
+    """The noise, supposing that there is any. `denoise` gives a first pass over a crop, and
+    `impulses` the estimate on the supposition that there are some."""
     family = known.family
+    if family in (None, "pg") and not known.parameters and (counted := noise.counted(sample)):
+        return counted
     if family is None and verdict:
         family = next((k for k in ("impulse", "speckle") if verdict.noise[k] > 0.5), None)
     if family == ImpulseGaussian.name:
-        rate = impulse_rate()
-        if known.family or rate > FEWEST_IMPULSES:
-            return _impulses(sample, verdict, rate)
+        found = impulses()
+        if known.family or found.noise.outlier_rate > FEWEST_IMPULSES:
+            return found
     if family == SpeckleGaussian.name:
         points = points_of(verdict.readings, sample) if verdict else noise.tiny(sample)
         found = _speckle(points, known)

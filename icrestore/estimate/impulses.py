@@ -94,3 +94,10 @@ def probability(net: ImpulseNet, counts: np.ndarray) -> np.ndarray:
             inner = (logits.sigmoid() * known)[0, :, above:, before:].cpu().numpy()
             found[:, top:bottom, left:right] = inner[:, : bottom - top, : right - left]
     return found
+
+
+def removed(net: ImpulseNet, crops: np.ndarray) -> tuple[np.ndarray, float]:
+    """(crop, channel, row, column) values with their impulses filled in, and the impulses' rate."""
+    chances, known = np.stack([probability(net, crop) for crop in crops]), np.isfinite(crops)
+    filled = fill(torch.from_numpy(crops), torch.from_numpy(known & (chances < 0.5))).numpy()
+    return np.where(known, filled, np.nan), float(chances.sum() / max(known.sum(), 1))

@@ -13,6 +13,9 @@ from icrestore.estimate.blocks import Sample
 from icrestore.estimate.variance import Law, Points
 
 FAMILIES = (Gaussian.name, LaplaceGaussian.name, PoissonGaussian.name)
+# A photon-counting frame: the share of its values that are zero, the counts that are few, and how
+# far their variance may be from their mean. The fits below hold once zeros are rarer than that.
+EMPTY, FEW, DISPERSION = 0.05, 12, 0.2
 TAILS_SIDE = 320  # of the window that the first pass restores
 
 
@@ -33,8 +36,11 @@ class Estimate:
     correlation: NoiseCorrelation | None = None
 
 
-def _law(points: Points, known: Known, photons: bool) -> Law:
-    """The simplest law that fits: an offset, and unequal channels, must each earn their place."""
+def _law(points: Points, known: Known, photons: bool, lowest: float) -> Law:
+    """The simplest law that fits: an offset, and unequal channels, must each earn their place.
+
+    No offset may lie far above the picture's `lowest` values, as it would over the ink of a page.
+    """
     given, same = known.parameters, np.ones(points.channel.max() + 1)
     slope = (1 / given["sigma_p"] if "sigma_p" in given else None) if photons else 0.0
     intercept = (
@@ -44,7 +50,8 @@ def _law(points: Points, known: Known, photons: bool) -> Law:
     best = variance.fit(points, slope, intercept, spread)
     if photons and not known.offset:
         shifted = variance.fit(points, slope, intercept, spread, signed=True)
-        if shifted.misfit < 0.6 * best.misfit - 0.2:
+        darkest = shifted.slope * (lowest + 3 * points.variance.min() ** 0.5) + shifted.intercept
+        if darkest > 0 and shifted.misfit < 0.6 * best.misfit - 0.2:
             best = shifted
     if len(same) > 1 and not known.spread:
         uneven = variance.fit(points, slope, intercept, None, signed=best.intercept < 0)
@@ -86,6 +93,26 @@ def tiny(sample: Sample) -> Points:
     )
 
 
+def counted(sample: Sample) -> Estimate | None:
+    """Pure photon noise, if the values are a few whole photons, and vary as much as those do.
+
+    Such a frame is mostly zeros, which the other fits would take for clipping.
+    """
+    values, counts = np.unique(sample.crops[np.isfinite(sample.crops)], return_counts=True)
+    if len(values) < 2 or counts[0] < EMPTY * counts.sum():
+        return None
+    photons = (sample.crops - values[0]) / (values[1] - values[0])
+    left, right = photons[..., 1:], photons[..., :-1]
+    dim = left + right <= FEW  # edges of bright things vary for other reasons
+    if not dim.any() or np.nanmax(np.abs(photons - photons.round())[photons < FEW]) > 0.01:
+        return None
+    # Given their sum, two Poisson counts of one mean split binomially.
+    dispersion = np.square(left - right)[dim].sum() / max((left + right)[dim].sum(), 1e-9)
+    if abs(dispersion - 1) > DISPERSION:
+        return None
+    return Estimate(PoissonGaussian(0.0, 1 / float(values[1] - values[0])), float(values[0]))
+
+
 def fit(
     points: Points,
     sample: Sample,
@@ -96,10 +123,13 @@ def fit(
     """`denoise` gives a first pass over a crop, under a first estimate."""
     if known.family not in (None, *FAMILIES):
         raise SettingError(f"{known.family} noise cannot be estimated: give its parameters")
-    law = _law(points, known, photons=known.family == PoissonGaussian.name)
-    photons = known.family == PoissonGaussian.name
+    photons, lowest = (
+        known.family == PoissonGaussian.name,
+        float(np.nanquantile(sample.crops, 0.005)),
+    )
+    law = _law(points, known, photons, lowest)
     if known.family is None:
-        sloped = _law(points, known, photons=True)
+        sloped = _law(points, known, True, lowest)
         ends = sloped.slope * np.quantile(points.mean, [0.05, 0.95]).clip(0) + sloped.intercept
         if ends[1] > 1.12 * ends[0] and sloped.misfit < 0.7 * law.misfit - 0.2:
             law, photons = sloped, True

@@ -70,10 +70,11 @@ class Survey:
         sample = self.sample
         return assessor.assess(self.priors.assessor, list(sample.crops), (sample.low, sample.high))
 
-    def impulse_rate(self) -> float:
+    def under_impulses(self) -> Estimate:
         crops = self.sample.crops[:: 1 + len(self.sample.crops) // 6]
-        total = sum(impulses.probability(self.priors.impulses, crop).sum() for crop in crops)
-        return float(total / max(np.isfinite(crops).sum(), 1))
+        filled, rate = impulses.removed(self.priors.impulses, crops)
+        rest = dataclasses.replace(self, sample=dataclasses.replace(self.sample, crops=filled))
+        return choice.under_impulses(rest.sample, rest.verdict, rate)
 
     def in_own_units(self, degradation: Degradation) -> Estimate:
         units, each = self.units, degradation.channel_noise
@@ -127,7 +128,7 @@ class Survey:
             known.channel_noise and known.channel_noise[self.group],
             NoiseCorrelation.of(known.correlation),
         )
-        found = choice.choose(sample, verdict, stated, denoise, self.impulse_rate)
+        found = choice.choose(sample, verdict, stated, denoise, self.under_impulses)
         if verdict and not asked and not choice.is_credible(found, sample, verdict):
             return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
         return self.described(found, known), []

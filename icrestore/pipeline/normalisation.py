@@ -16,7 +16,7 @@ DIMMEST, BRIGHTEST = 0.25, 1.3  # the range of tops that the networks were train
 # A scene's top is at most HEADROOM times its bulk, or so many times its noise, whichever is more.
 # What passes that is a highlight. Fitting those under a blur is harder, so there fewer count.
 HEADROOM, BULK, BULK_UNDER_BLUR = 4, 0.6, 0.97  # the last two are quantiles
-NOISE_RANGE, NOISE_RANGE_UNDER_BLUR, WIDEST_NOISE_RANGE = 100, 200, 2000
+NOISE_RANGE, NOISE_RANGE_UNDER_BLUR, WIDEST_NOISE_RANGE = 50, 200, 2000
 PILE = 4  # more pixels than this at one extreme value are no accident
 
 
