@@ -29,6 +29,8 @@ def estimate(
     readings = _blur(measurement, noise, priors)
     if (mended := _without_streaks(measurement, readings[0])) is not measurement:
         measurement, readings = mended, _blur(mended, _noise(mended, known, priors), priors)
+    if readings[0].kernel.size > 1:  # then it is denoised after all, for the kernel's error
+        measurement.warnings[:] = [w for w in measurement.warnings if w != estimate_noise.UNSURE]
     return measurement, readings
 
 

@@ -20,9 +20,9 @@ from icrestore.psf import blind, shapes
 # estimated, and the unknown filter of the program that reduced the picture.
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SUSPECTED = 0.3  # the assessor's probability of blur, under which none is looked for
-PLAINLY_SHAKEN = 0.85  # and of shake, over which finding no kernel is worth a warning
+PLAINLY = 0.85  # and over which finding no kernel is worth a warning
 UNRECOVERED = (
-    "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
+    "it looks blurred, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
 )
 
@@ -83,7 +83,7 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     problem, _ = without_highlights(problem, priors.fast)
     finding = blind.examine(problem, frame, NoiseCorrelation.of(noise.correlation), priors.fast)
     if not finding.is_convincing(verdict.blur["shake"], verdict.blur["defocus"]):
-        measurement.warnings.extend([UNRECOVERED] * (verdict.blur["shake"] > PLAINLY_SHAKEN))
+        measurement.warnings.extend([UNRECOVERED] * (verdict.blurred > PLAINLY))
         return None
     if verdict.compressed > 0.9:
         measurement.notes.append("it looks compressed; its original would sharpen better")

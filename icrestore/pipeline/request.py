@@ -59,7 +59,7 @@ def _family(noise: dict[str, Any], gain: float | None, read_noise: float | None)
         flags = " and ".join(flag(key) for key in given)
         wanted = ", ".join(f"{n} takes {' '.join(map(flag, parameters_of(n)))}" for n in NOISES)
         raise SettingError(f"{flags} cannot describe {name or 'one kind of'} noise: {wanted}")
-    NOISES[fitting[0]](**(dict.fromkeys(parameters_of(fitting[0]), 1.0) | given))  # validates
+    NOISES[fitting[0]](**(dict.fromkeys(parameters_of(fitting[0]), 0.5) | given))  # validates
     return fitting[0] if len(fitting) == 1 else None
 
 
