@@ -81,11 +81,11 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
 
 
 def _without_impulses(measurement: Measurement, found: Degradation, priors: Priors) -> Measurement:
-    """Values that are more likely impulses than not are left for the solver to fill."""
+    """Impulses are left for the solver to fill."""
     lost = dict(measurement.lost)
     for plane, group in measurement.parts():
         if measurement.seen_by(plane, group, found).noise_model.outlier_rate:
-            struck = impulses.probability(priors.impulses, measurement.counts(plane, group)) > 0.5
+            struck, _ = impulses.found_in(priors.impulses, measurement.counts(plane, group))
             for channel, mask in enumerate(struck, group.start):
                 lost[plane, channel] = mask | lost.get((plane, channel), False)
     return dataclasses.replace(measurement, lost=lost)
