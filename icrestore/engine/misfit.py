@@ -23,7 +23,7 @@ class Misfit:
     count: float = 0.0
     power: float = 0.0  # the residual's mean square: a little under 1 where the model fits
     coarse_power: float = 0.0  # the same at low frequencies, where noise adds no more
-    periodic: float = 0.0  # the power in the peaks of the residual's spectrum
+    periodic: float = 0.0  # the part of it in the spectrum's peaks, before whitening
     overshoot: float = 0.0  # see `_overshoot`
     ripple: float = 0.0  # see `_ripple`
     lost_flux: float = 0.0  # as a share of the picture's range
@@ -43,12 +43,12 @@ def residual(problem: Problem, x: Tensor) -> Tensor:
     return (problem.unclipped(z) - z) * precision.sqrt()
 
 
-def _periodic(white: Tensor) -> float:
+def _periodic(values: Tensor) -> float:
     """The share of the power that lies in isolated peaks, as a screen's or a lattice's does.
 
     A bin is held against the higher of its row's and its column's level, so stripes make no peak.
     """
-    power = torch.fft.fft2(white).abs().square() + 1e-12
+    power = torch.fft.fft2(values).abs().square() + 1e-12
     levels = []
     for axis in (-2, -1):
         logs = sum(power.log().roll(step, axis) for step in range(-AROUND, AROUND + 1))
@@ -83,7 +83,7 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
     if not (count := float(counted.sum())):
         return Misfit()
     z, lowpass = a.forward(x), (-4 * laplacian(y)).exp()  # about a Gaussian of 1.4 pixels
-    white = residual(problem, x).clamp(-OUTLIER, OUTLIER)
+    white = plain = residual(problem, x).clamp(-OUTLIER, OUTLIER)
     if problem.noise_spectrum is not None:
         white = from_opponent(fourier_filter(to_opponent(white), problem.noise_spectrum.rsqrt()))
     coarse = fourier_filter(white, lowpass / lowpass.square().mean().sqrt())
@@ -96,7 +96,7 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         count,
         float(white[counted].square().mean()),
         float(coarse[counted].square().mean()),
-        _periodic(white),
+        _periodic(plain) * float(plain[counted].square().mean()),
         _overshoot(x, low, high, span),
         _ripple(x, z, span),
         float(error[counted].mean()) / span,

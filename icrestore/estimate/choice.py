@@ -23,6 +23,7 @@ LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
 USUAL_ERROR = 0.1  # that own error, in the logarithm of the level, where it sees the noise well
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
 FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
+MOST_STRETCH = 8  # a picture that is so many times darker than white will be stretched
 BANDS = 10  # of brightness
 
 
@@ -108,15 +109,15 @@ def _additive(
     return dataclasses.replace(read, spread=known.spread)
 
 
-def strength(found: Estimate, sample: Sample) -> float:
-    """The noise's usual standard deviation, as a share of the picture's range."""
+def strength(found: Estimate, sample: Sample, least: float = 0.0) -> float:
+    """The noise's usual standard deviation, as a share of the picture's range, or of `least`."""
     values = sample.crops[..., ::3, ::3]
     values = values[np.isfinite(values)].astype(np.float64)
     if not values.size:
         return 0.0
     low, high = np.quantile(values, [0.002, 0.998])
     usual = found.noise.variance(torch.from_numpy(values.clip(low, high) - found.offset)).mean()
-    return float(usual.sqrt()) / max(high - low, 1e-12)
+    return float(usual.sqrt()) / max(high - low, least, 1e-12)
 
 
 def choose(
@@ -148,8 +149,13 @@ def choose(
 
 
 def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
-    """Whether the noise is likely enough to be there, for the harm that removing it could do."""
-    harm = 1.0 if found.noise.outlier_rate else strength(found, sample)
+    """Whether the noise is likely enough to be there, for the harm that removing it could do.
+
+    A compressed picture is for viewing as it is, so its range is that of its type.
+    """
+    shown = sample.high - sample.low if verdict.compressed > PROBABLY else 0.0
+    least = shown if shown < MOST_STRETCH * np.nanmax(np.abs(sample.crops)) else 0.0
+    harm = 1.0 if found.noise.outlier_rate else strength(found, sample, least)
     return verdict.noisy > (POSSIBLY if harm < SLIGHT else MAYBE if harm < FAINT else PROBABLY)
 
 

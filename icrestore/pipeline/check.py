@@ -12,7 +12,7 @@ from icrestore.pipeline.solve import Solution
 
 # Limits on the figures in Misfit. Each lies just beyond what right settings gave on simulations of
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
-LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.12
+LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.06
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain

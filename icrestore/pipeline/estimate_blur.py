@@ -9,7 +9,7 @@ import torch
 from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.solvers.solve import without_highlights
-from icrestore.estimate import assessor, regions
+from icrestore.estimate import assessor, choice, regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
 from icrestore.pipeline.normalisation import is_flat
@@ -20,7 +20,7 @@ from icrestore.psf import blind, shapes
 # estimated, and the unknown filter of the program that reduced the picture.
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SUSPECTED = 0.3  # the assessor's probability of blur, under which none is looked for
-PLAINLY = 0.85  # and over which finding no kernel is worth a warning
+PLAINLY = 0.85  # a probability that is worth telling the user of
 UNRECOVERED = (
     "it looks blurred, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
@@ -73,7 +73,7 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
         crops = [*sample.crops[::3], survey.units.to_working(counts[:, *window])]
         verdict = assessor.assess(priors.assessor, crops, (sample.low, sample.high))
     if verdict is None or verdict.blurred < SUSPECTED:
-        if verdict and verdict.enlarged > 0.9:
+        if verdict and verdict.enlarged > PLAINLY:
             measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
         return None
     noise = measurement.seen_by(plane, group, found).without_blur()
@@ -82,10 +82,12 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     problem, frame = units.problem(counts[:, *window], group, limits, noise, priors)
     problem, _ = without_highlights(problem, priors.fast)
     finding = blind.examine(problem, frame, NoiseCorrelation.of(noise.correlation), priors.fast)
-    if not finding.is_convincing(verdict.blur["shake"], verdict.blur["defocus"]):
+    # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
+    from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
+    if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
         measurement.warnings.extend([UNRECOVERED] * (verdict.blurred > PLAINLY))
         return None
-    if verdict.compressed > 0.9:
+    if verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")
     return finding.trimmed()
 

@@ -18,8 +18,7 @@ from icrestore.psf import evidence, shapes, sparse
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 USUAL_WIDTHS = (1.0, 1.3, 1.6, 2.0)
-SURE = 0.9  # a probability of blur
-# Short of that, the tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
+# The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
 
 
@@ -28,13 +27,11 @@ class Finding:
     kernel: Tensor
     odds: Tensor  # one for each tile: see evidence.log_odds
 
-    def is_convincing(self, shake: float, defocus: float) -> bool:
-        """Given the assessor's probabilities. The surer it is, the less the tiles must show."""
-        if not len(self.odds) or width(self.kernel) < NARROWEST:
+    def is_convincing(self, narrowest: float = NARROWEST) -> bool:
+        """The tiles favour the blur on the whole, and hardly any is plainly sharp."""
+        if not len(self.odds) or width(self.kernel) < narrowest:
             return False
         against = float(self.odds.quantile(0.03)) + 0.1 * float(self.odds.median())
-        if shake + defocus > SURE:
-            return float(self.odds.mean()) > 0
         return float(self.odds.mean()) > LEAST_ODDS and against > SHARPEST_TILE
 
     def trimmed(self) -> np.ndarray:

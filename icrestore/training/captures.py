@@ -15,11 +15,11 @@ Rng = np.random.Generator
 SIDE, SLACK = 96, 8  # a capture is cut from a larger one, so that JPEG's grid can lie anywhere
 # Each sensor with its share of the captures, and the assessor's name for its noise.
 SENSORS: list[tuple[sensors.Sensor | None, float, str]] = [
-    (None, 0.40, "none"),
-    (sensors.white, 0.16, "additive"),
-    (sensors.photons, 0.13, "additive"),
+    (None, 0.38, "none"),
+    (sensors.white, 0.14, "additive"),
+    (sensors.photons, 0.12, "additive"),
     (sensors.correlated, 0.08, "additive"),
-    (sensors.camera, 0.12, "additive"),
+    (sensors.camera, 0.17, "additive"),
     (sensors.speckle, 0.04, "speckle"),
     (sensors.impulses, 0.07, "impulse"),
 ]

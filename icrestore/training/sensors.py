@@ -73,8 +73,8 @@ def _demosaicked(mosaic: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Green by interpolation, then red and blue by their differences from it."""
 
     def filled(values: np.ndarray, site: np.ndarray) -> np.ndarray:
-        around = convolve(values * site, _TENT, mode="mirror") / 4
-        return np.where(site, values, around)
+        total, weight = (convolve(v * site, _TENT, mode="mirror") for v in (values, values**0))
+        return np.where(site, values, total / weight)
 
     green = filled(mosaic, sites == 1)
     red, blue = (green + filled(mosaic - green, sites == colour) for colour in (0, 2))

@@ -16,10 +16,11 @@ from icrestore.cli.app import run
 from icrestore.estimate.assessor_net import BLUR_KINDS, NOISE_KINDS
 from icrestore.training import loop, pictures, scenes, winograd
 from icrestore.training.__main__ import app
-from icrestore.training.captures import random_capture
+from icrestore.training.captures import SENSORS, random_capture
 from icrestore.training.learners import assistants
 from icrestore.training.problems import random_kernel, random_problem
 from icrestore.training.recipes import RECIPES
+from icrestore.training.sensors import impulses
 from icrestore.training.soap import Soap
 
 
@@ -128,6 +129,15 @@ def test_drawn_scenes_are_pictures(photo, scene):
     drawn = [scene(np.random.default_rng(n), (photo * 255).astype("u1")) for n in range(3)]
     assert {(x.shape, x.dtype.name) for x in drawn} == {((scenes.SIZE, scenes.SIZE, 3), "uint8")}
     assert max(x.std() for x in drawn) > 2
+
+
+@pytest.mark.parametrize("sensor", [entry[0] for entry in SENSORS if entry[0]])
+def test_a_sensor_adds_no_pattern_to_a_flat_scene(sensor):
+    for seed in range(5):
+        y, x = sensor(np.random.default_rng(seed), np.full((64, 64, 3), [0.6, 0.5, 0.3], "f4"))
+        assert np.abs(np.median(x, (0, 1)) - [0.6, 0.5, 0.3]).max() < 0.05 or sensor is impulses
+        assert np.ptp(x, (0, 1)).max() < 1e-4 or sensor is impulses
+        assert 0 < (y - x).std() < 1.5
 
 
 def test_other_processes_move_the_same_weights_and_end(patches):
