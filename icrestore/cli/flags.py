@@ -111,6 +111,9 @@ class Refinements(Group):
         "more may follow: the same two for chroma, and chroma's strength over luma's.",
         "X,Y",
     )
+    keep_spots: bool = switch(
+        "--keep-spots", "Lone bright pixels are stars or spots, and not faults."
+    )
     no_record: bool = switch("--no-record", "Ignore the record inside the input.")
 
 

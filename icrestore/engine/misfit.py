@@ -13,7 +13,7 @@ from icrestore.engine.problem import Problem
 OUTLIER = 6  # deviations; residuals are cut here, so that a few hot pixels decide nothing
 PEAK = 12  # times a periodogram's local level, which noise passes in under one bin in 1,000
 AROUND = 12  # bins on each side that give that level
-SHARPENING = 0.1  # of a picture's range: what a right deconvolution may add at both its ends
+SHARPENING = 0.05  # of a picture's range: what a right deconvolution may add at both its ends
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,12 @@ class Sample:
     def rgb(self) -> bool:
         return self.crops.shape[1] == 3
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether it has just two values, as a mask or a fax has. No sensor's noise leaves that."""
+        values = self.crops[np.isfinite(self.crops)]
+        return bool(((values == values.min()) | (values == values.max())).all())
+
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:

@@ -125,16 +125,16 @@ def choose(
     verdict: Verdict | None,
     known: Known,
     denoise: Callable[[np.ndarray, Estimate], np.ndarray],
-    impulses: Callable[[], Estimate],
+    impulses: Callable[[], Estimate] | None,
 ) -> Estimate:
     """The noise, supposing that there is any. `denoise` gives a first pass over a crop, and
-    `impulses` the estimate on the supposition that there are some."""
+    `impulses` the estimate on the supposition that there are some, if there may be."""
     family = known.family
     if family in (None, "pg") and not known.parameters and (counted := noise.counted(sample)):
         return counted
     if family is None and verdict:
         family = next((k for k in ("impulse", "speckle") if verdict.noise[k] > 0.5), None)
-    if family == ImpulseGaussian.name:
+    if family == ImpulseGaussian.name and impulses:
         found = impulses()
         if known.family or found.noise.outlier_rate > FEWEST_IMPULSES:
             return found

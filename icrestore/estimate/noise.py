@@ -99,12 +99,12 @@ def counted(sample: Sample) -> Estimate | None:
     Such a frame is mostly zeros, which the other fits would take for clipping.
     """
     values, counts = np.unique(sample.crops[np.isfinite(sample.crops)], return_counts=True)
-    if len(values) < 2 or counts[0] < EMPTY * counts.sum():
+    if len(values) < 3 or counts[0] < EMPTY * counts.sum():
         return None
     photons = (sample.crops - values[0]) / (values[1] - values[0])
     left, right = photons[..., 1:], photons[..., :-1]
     dim = left + right <= FEW  # edges of bright things vary for other reasons
-    if not dim.any() or np.nanmax(np.abs(photons - photons.round())[photons < FEW]) > 0.01:
+    if dim.mean() < 0.5 or np.nanmax(np.abs(photons - photons.round())[photons < FEW]) > 0.01:
         return None
     # Given their sum, two Poisson counts of one mean split binomially.
     dispersion = np.square(left - right)[dim].sum() / max((left + right)[dim].sum(), 1e-9)

@@ -47,5 +47,9 @@ def before_result(path: Path, new: Picture, named: bool) -> list[str]:
 
 
 def before_report(path: Path) -> list[str]:
-    """A plot, a kernel or a residual may replace any file but a result."""
-    return _keep(path, f"{path.name} held a result, and") if formats.read_record(path) else []
+    """Keeps a result that a plot, a kernel or a residual would replace. Any other file is kept
+    the first time, since later it is most likely the same report from the last run."""
+    if formats.read_record(path):
+        return _keep(path, f"{path.name} held a result, and")
+    first = os.path.isfile(path) and not os.path.lexists(f"{path}.bak")
+    return _keep(path, f"the file that had the name {path.name}") if first else []

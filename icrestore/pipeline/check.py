@@ -14,16 +14,17 @@ from icrestore.pipeline.solve import Solution
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
 LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.06
 OVERSHOOT, RIPPLE = 0.006, 0.017
+LEEWAY = 2.5  # times OVERSHOOT: up to here a found kernel more often helps, so it stays, warned of
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
 
-def faults(found: Misfit, blurred: bool) -> list[str]:
+def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
     """What is wrong with one part's solution, as clauses."""
     if found.count < FEWEST:
         return []
     tests = {
-        "it rings": blurred and (found.overshoot > OVERSHOOT or found.ripple > RIPPLE),
+        "it rings": blurred and (found.overshoot > leeway * OVERSHOOT or found.ripple > RIPPLE),
         "its residual is far larger than the noise": found.power > LOUDEST,
         "its residual holds part of the scene": found.coarse_power > LOUDEST_COARSE,
         "it has lost a regular pattern": not blurred and found.periodic > PERIODIC,
@@ -33,14 +34,14 @@ def faults(found: Misfit, blurred: bool) -> list[str]:
     return [fault for fault, is_there in tests.items() if is_there]
 
 
-def _listed(solution: Solution, used: Degradation) -> str:
-    each = (faults(misfit, used.kernel.size > 1) for misfit in solution.misfits.values())
+def _listed(solution: Solution, used: Degradation, leeway: float = 1.0) -> str:
+    each = (faults(misfit, used.kernel.size > 1, leeway) for misfit in solution.misfits.values())
     return " and ".join(list(dict.fromkeys(fault for found in each for fault in found))[:2])
 
 
 def blur_fails(measurement: Measurement, used: Degradation, solution: Solution | None) -> bool:
     """Whether an estimated blur must be given up. There is no solution if the solver diverged."""
-    if reason := _listed(solution, used) if solution else "it diverges":
+    if reason := _listed(solution, used, LEEWAY) if solution else "it diverges":
         measurement.warnings.append(
             "it looks blurred, but was not sharpened, because with the best kernel found "
             f"{reason}: give --kernel if you know it"
@@ -76,7 +77,9 @@ def check(
     warnings += doubts.of_orientation(measurement, used, priors)
     if reason := _listed(solution, used):
         advice = "check the noise flags and --strength"
-        if used.kernel.size > 1:
-            advice = "check the kernel's size and orientation, and the noise"
+        if used.kernel.size > 1 and used.sources.get("kernel") == ESTIMATE:
+            advice = "try a higher --strength, or give --kernel"
+        elif used.kernel.size > 1:
+            advice = "check the kernel's size and orientation, the noise and --strength"
         warnings.append(f"the result is doubtful, as {reason}: {advice}, and see --residual")
     return warnings

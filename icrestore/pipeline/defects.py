@@ -11,6 +11,9 @@ from icrestore.layout import full_scale, quantise
 NO_DATA = 1e36  # GIS and netCDF programs mark gaps in floats with values past this
 MARKERS = (-999, -9999, -32767, -32768, -99999)  # or with one of these, far below the data
 SHARPER, DEVIATIONS = 3, 15  # how far a hot pixel is past the sharpest star, and past the noise
+# Under a kernel whose peak is below SOFT, the step at a true edge is at most about three times the
+# next one. A mark of SMALLEST_MARK pixels or more whose step is ABRUPT times that was not blurred.
+SOFT, ABRUPT, SMALLEST_MARK = 0.2, 6, 8
 MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
 
 
@@ -98,6 +101,36 @@ def mend(channel: np.ndarray, degradation: Degradation) -> tuple[np.ndarray, int
         channel, count = channel if count else channel.copy(), count + len(values)
         channel[rows, columns] = quantise(values, channel.dtype)
     return channel, count
+
+
+def pasted(channel: np.ndarray) -> np.ndarray | None:
+    """Patches and short lines at a blurred channel's lowest or highest value that end abruptly."""
+    found = np.zeros(channel.shape, bool)
+    for value in (np.fmin.reduce(channel, None), np.fmax.reduce(channel, None)):
+        if np.count_nonzero(flat := channel == value) < SMALLEST_MARK:
+            continue
+        labels, count = ndimage.label(flat)
+        owners, first, second = [], [], []
+        for turns in range(4):
+            own, values = np.rot90(labels, turns), np.rot90(channel, turns)
+            rows, columns = np.nonzero((own[:, :-2] > 0) & (own[:, 1:-1] == 0) & (own[:, 2:] == 0))
+            near, far = (values[rows, columns + n].astype(np.float64) for n in (1, 2))
+            known = np.isfinite(near + far)
+            owners.append(own[rows, columns][known])
+            first.append(np.abs(near - value)[known])
+            second.append(np.abs(far - near)[known])
+        owner = np.concatenate(owners)
+        steps = [np.bincount(owner, np.concatenate(s), count + 1) for s in (first, second)]
+        edges, sizes = (np.bincount(a, minlength=count + 1) for a in (owner, labels[flat]))
+        found |= ((steps[0] > ABRUPT * steps[1]) & (np.minimum(edges, sizes) >= SMALLEST_MARK))[
+            labels
+        ]
+    return found if found.any() and found.mean() < 0.5 and _is_textured(channel) else None
+
+
+def _is_textured(channel: np.ndarray) -> bool:
+    """A drawing that is flat everywhere is all marks: then it is the kernel that is wrong."""
+    return bool((np.diff(channel[::4]) != 0).mean() > 0.3)
 
 
 def fill_from_neighbours(channel: np.ndarray, mask: np.ndarray) -> None:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from icrestore.degradation import FLAG, RECORD, Degradation
+from icrestore.degradation import FLAG, NONE, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import record
 from icrestore.io.picture import Picture
@@ -100,6 +100,8 @@ def describe(measurement: Measurement, request: Request) -> tuple[Degradation, s
     known = on_grid(known, request, measurement.picture, known.scale, remarks)
     if measurement.is_mosaic and known.scale > 1:
         raise IcrestoreError("a Bayer mosaic cannot be enlarged: debayer it first, or drop --scale")
+    if known.scale > 1 and known.kernel_name == NONE and known.sources["kernel"] == FLAG:
+        remarks.note("--kernel none samples every few pixels; leave it out for an ordinary picture")
     check_channels(known, measurement.layout.colours)
     if known.channel_kernels is not None and measurement.channels == 1:
         remarks.note("its three colours are equal, so the mean of their kernels was used")

@@ -41,11 +41,14 @@ def of_noise(measurement: Measurement, used: Degradation, priors: Priors) -> Ite
         excess, noisy = survey.excess(own), survey.verdict.noisy
         matters = choice.strength(survey.in_own_units(own), survey.sample) > choice.FAINT
         times = f"about {math.exp(abs(float(np.median(excess)))):.1f} times"
-        if matters and noisy < choice.MAYBE and not own.noise_model.outlier_rate:
+        if survey.verdict.noise["impulse"] > choice.PROBABLY:  # its level is then hard to read
+            if not own.noise_model.outlier_rate:
+                yield f"the picture seems to hold impulses: give --noise impulse, or {advice}"
+        elif matters and noisy < choice.MAYBE and not own.noise_model.outlier_rate:
             yield f"the picture looks free of noise, so detail may be lost: {advice}"
         elif matters and excess.min() > math.log(NOISE_FACTOR):
             yield f"the noise given is {times} what the picture shows, so detail is lost: {advice}"
-        elif noisy > choice.PROBABLY and excess.max() < -math.log(NOISE_FACTOR):
+        elif noisy > choice.PROBABLY and np.median(excess) < -math.log(NOISE_FACTOR):
             yield f"the picture shows {times} the noise given, so some is left in it: {advice}"
 
 

@@ -10,6 +10,8 @@ from icrestore.networks.registry import Priors
 from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor
 from icrestore.pipeline.read import Measurement
 
+FILLED = "were filled from around them; --keep-spots keeps them"
+
 
 def estimate(
     measurement: Measurement, known: Degradation, priors: Priors
@@ -22,6 +24,7 @@ def estimate(
     if known.channel_kernels is not None:  # colours are restored together only under one blur
         alone = [slice(channel, channel + 1) for channel in range(measurement.channels)]
         measurement = dataclasses.replace(measurement, groups=alone)
+    measurement = _without_pasted(measurement, known)
     noise = _noise(measurement, known, priors)
     if (mended := _without_sensor_faults(measurement, noise)) is not measurement:
         measurement, noise = mended, _noise(mended, known, priors)
@@ -60,6 +63,22 @@ def _channels(measurement: Measurement, found: Degradation) -> list[tuple[int, i
     ]
 
 
+def _without_pasted(measurement: Measurement, known: Degradation) -> Measurement:
+    """Under a known blur, marks whose edges are sharp were made after the lens."""
+    outside, lost, count = dict(measurement.outside), dict(measurement.lost), 0
+    for plane, group in measurement.parts() if known.kernel.max() < defects.SOFT else ():
+        for channel, counts in enumerate(measurement.counts(plane, group), group.start):
+            if (mask := defects.pasted(counts)) is not None:
+                regions, specks = defects.regions_and_specks(mask)
+                lost[plane, channel] = specks | lost.get((plane, channel), False)
+                outside[plane] = regions | outside.get(plane, False)
+                count += 1
+    if not count:
+        return measurement
+    notes = [*measurement.notes, "flat marks that are too sharp for this blur were left out"]
+    return dataclasses.replace(measurement, outside=outside, lost=lost, notes=notes)
+
+
 def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Measurement:
     """Dead lines are left for the solver to fill. Stuck pixels take their neighbours' median."""
     planes, lost, lines, stuck = measurement.planes, dict(measurement.lost), 0, 0
@@ -68,11 +87,11 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
         if (dead := sensor.dead_lines(counts)) is not None:
             lost[plane, channel] = dead | lost.get((plane, channel), False)
             lines += dead.sum()
-        if (mask := sensor.stuck_pixels(counts)) is not None:
+        if not measurement.keep_spots and (mask := sensor.stuck_pixels(counts)) is not None:
             planes, stuck = planes if stuck else planes.copy(), stuck + mask.sum()
             defects.fill_from_neighbours(planes[plane, channel], mask)
     notes = [f"{lines} values in dead rows or columns were filled from around them"] * bool(lines)
-    notes += [f"{stuck} hot pixel(s), or dead ones, were filled from around them"] * bool(stuck)
+    notes += [f"{stuck} hot pixel(s), or dead ones, {FILLED}"] * bool(stuck)
     if not notes:
         return measurement
     return dataclasses.replace(
@@ -93,12 +112,12 @@ def _without_impulses(measurement: Measurement, found: Degradation, priors: Prio
 
 def _without_streaks(measurement: Measurement, found: Degradation) -> Measurement:
     planes, count = measurement.planes, 0
-    for plane, channel, own in _channels(measurement, found):
+    for plane, channel, own in [] if measurement.keep_spots else _channels(measurement, found):
         mended, hot = defects.mend(planes[plane, channel], own)
         if hot:
             planes, count = planes if count else np.copy(planes), count + hot
             planes[plane, channel] = mended
     if not count:
         return measurement
-    note = f"{count} hot pixel(s), too sharp for this blur, were filled from around them"
+    note = f"{count} hot pixel(s), too sharp for this blur, {FILLED}"
     return dataclasses.replace(measurement, planes=planes, notes=[*measurement.notes, note])

@@ -22,7 +22,7 @@ GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SUSPECTED = 0.3  # the assessor's probability of blur, under which none is looked for
 PLAINLY = 0.85  # a probability that is worth telling the user of
 UNRECOVERED = (
-    "it looks blurred, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
+    "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
 )
 
@@ -85,7 +85,7 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
     if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
-        measurement.warnings.extend([UNRECOVERED] * (verdict.blurred > PLAINLY))
+        measurement.warnings.extend([UNRECOVERED] * (verdict.blur["shake"] > PLAINLY))
         return None
     if verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")

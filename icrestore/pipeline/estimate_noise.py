@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine.noise.correlation import NoiseCorrelation
@@ -21,6 +22,11 @@ SAMPLED_PLANES = 6
 UNSURE = (
     "its fine texture may be noise or part of the scene, so it was not denoised: if it is noise, "
     "give --noise gaussian or --noise pg"
+)
+SPARSE = 0.03  # a rate of impulses that stars or spots could reach
+POINTS = (
+    "its bright single pixels were removed as impulses: if they are stars or spots, give "
+    "--keep-spots"
 )
 
 
@@ -105,12 +111,12 @@ class Survey:
             ESTIMATE, **{k: v for k, v in settings.items() if k not in known.sources}
         )
 
-    def estimate(self, known: Degradation) -> tuple[Degradation, list[str]]:
+    def estimate(self, known: Degradation, keep_spots: bool) -> tuple[Degradation, list[str]]:
         """Also returns any warnings. Unless a flag speaks of noise, there may be none."""
         sample, units, verdict = self.sample, self.units, self.verdict
         asked = known.speaks_of_noise
-        if verdict and not asked and verdict.noisy <= choice.POSSIBLY:
-            return self.described(choice.SILENCE, known), []
+        if verdict and not asked and (verdict.noisy <= choice.POSSIBLY or sample.is_binary):
+            return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
 
         def denoise(crop: np.ndarray, found: Estimate) -> np.ndarray:
             plain, counts = self.described(found, known).without_blur(), units.to_counts(crop)
@@ -128,10 +134,20 @@ class Survey:
             known.channel_noise and known.channel_noise[self.group],
             NoiseCorrelation.of(known.correlation),
         )
-        found = choice.choose(sample, verdict, stated, denoise, self.under_impulses)
+        under_impulses = None if keep_spots and not known.noise else self.under_impulses
+        found = choice.choose(sample, verdict, stated, denoise, under_impulses)
         if verdict and not asked and not choice.is_credible(found, sample, verdict):
             return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
-        return self.described(found, known), []
+        points = not asked and 0 < found.noise.outlier_rate < SPARSE and self.has_bright_spots()
+        return self.described(found, known), [POINTS] * points
+
+    def has_bright_spots(self) -> bool:
+        """Whether the impulses could be points of light: nearly all bright, and of many values."""
+        crop = self.sample.crops[0]
+        struck, _ = impulses.found_in(self.priors.impulses, crop)
+        values, around = crop[struck], ndimage.median_filter(crop, 3, axes=(1, 2))[struck]
+        varied = len(np.unique(values)) > 4
+        return varied and bool((values > around).mean() > 0.9)
 
     def bears_out(self, degradation: Degradation) -> bool:
         """Whether an estimate from other planes holds for these."""
@@ -165,10 +181,10 @@ def lacks_offset(known: Degradation, measurement: Measurement) -> bool:
 def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degradation:
     """The first channel's noise stands for the picture's. Its `parts` hold any that differ."""
     found: dict[tuple[int, int], Degradation] = {}
-    count, first = len(measurement.planes), None
+    count = len(measurement.planes)
 
     def estimated(survey: Survey) -> Degradation:
-        degradation, warnings = survey.estimate(known)
+        degradation, warnings = survey.estimate(known, measurement.keep_spots)
         measurement.warnings.extend(warnings)
         return degradation
 

@@ -79,7 +79,7 @@ def _restore(
 ) -> Result:
     """Whatever would stop the result from being written or scored fails before the work."""
     task.check_output(picture)
-    if request.residual:
+    if isinstance(request.residual, Path):
         with blaming(f"--residual {request.residual}"):
             residuals.check(request.residual, picture)
     if clean and clean.size == picture.size and request.degradation.scale == 1:

@@ -29,6 +29,7 @@ class Measurement:
     # plane, are written back as they were. Those `lost`, by plane and channel, are filled in.
     outside: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     lost: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    keep_spots: bool = False  # whether lone bright pixels are known to belong to the scene
     is_mosaic: bool = False  # then the channels are its four sites, at half its size
 
     @property
@@ -91,7 +92,7 @@ def _is_one_scene(planes: np.ndarray) -> bool:
     return UNLIKE_COLOURS * min(ranges) >= max(ranges)
 
 
-def read(picture: Picture) -> Measurement:
+def read(picture: Picture, keep_spots: bool = False) -> Measurement:
     layout, planes = Layout.of(picture.pixels, picture.axes)
     planes, colours, notes = defects.without_markers(planes), layout.colours, [*picture.notes]
     if pattern := min(planes.shape[2:]) > 1 and mosaic.pattern(picture):
@@ -111,4 +112,6 @@ def read(picture: Picture) -> Measurement:
             found.lost.update({(index, c): specks for c in range(colours) if specks.any()})
             share = f"{max(mask.mean(), 0.001):.1%} of the pixels"
             notes.append(f"{share} are padding or hold no data, and were left out of the fit")
-    return dataclasses.replace(found, is_mosaic=bool(pattern))
+    if planes.dtype.kind == "f" and not np.isfinite(planes[:, :colours]).any():
+        found.warnings.append("it holds no finite value, so nothing was done: check the file")
+    return dataclasses.replace(found, keep_spots=keep_spots, is_mosaic=bool(pattern))

@@ -20,7 +20,7 @@ from icrestore.psf import kernels
 from icrestore.psf.measured import Psf
 
 DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation")
-_OTHERS = ("noise", "gain", "read_noise", "denoiser", "device")
+_OTHERS = ("noise", "gain", "read_noise", "denoiser", "device", "keep_spots")
 
 
 def _plain(key: str, value: Any) -> Any:
@@ -113,6 +113,8 @@ class Request:
         settings["noise"] = _noise(settings)
         if settings.get("boundary") == "auto":
             del settings["boundary"]
+        if not settings.get("keep_spots"):
+            settings.pop("keep_spots", None)
         if "denoiser" in settings:
             settings["denoiser"] = [
                 os.path.abspath(part) if isinstance(part, str) and os.path.isfile(part) else part

@@ -53,7 +53,7 @@ def run(
 ) -> Result:
     """Restores a picture, from a file or not. With a `task`, the result is written too."""
     solver = Solver(request.options, request.priors(), progress)
-    measurement = read(picture)
+    measurement = read(picture, "keep_spots" in request.settings)
     known, source_type = describe(measurement, request)
     measurement, readings = estimate(measurement, known, solver.priors)
     attempt = partial(solve, measurement, solver, reference, bool(request.residual))
@@ -77,6 +77,7 @@ def restore(
     channel_noise: Sequence[float] | None = None,
     correlation: Sequence[float] | None = None,
     boundary: str = "auto",
+    keep_spots: bool = False,
     method: str | None = None,
     denoiser: Any = None,
     preset: str | None = None,

@@ -25,6 +25,7 @@ CAPTURE = 0.3  # share of adjacent pixels that differ, as at a quarter of a phot
 LIFT = 0.05  # of its height: a star of FWHM 1 pixel raises the four nearest by 0.06
 LIFT_DEVIATIONS = 2  # four standard errors of their mean: a lift this clear is a star's too,
 CROSSTALK = 0.01  # unless it is under this share of the height
+SHARP_STAR = 0.15  # a lift under this is a star's of FWHM 1.2 or less; some of those show none
 NEARBY = 8  # pixels, about a small letter: a dot this near to ink as strong is a full stop
 STROKE = 8  # pixels that make such ink; stuck ones at the rate of IMPULSES put 1.4 there
 STRIP = 2**18  # pixels that are searched at a time, to stay in the processor's cache
@@ -118,12 +119,12 @@ def stuck_pixels(channel: np.ndarray) -> np.ndarray | None:
     """Single hot or dead pixels, far outside their neighbours and the noise around them.
 
     `channel` is (row, column) counts. None if there are none, if the picture has no noise, or if
-    there are so many that they are impulse noise.
+    there are so many that they are impulse noise. None too if undersampled stars outnumber them.
     """
     height, width = channel.shape
     if min(height, width) < 5:
         return None
-    mask, suspects, found = np.zeros(channel.shape, bool), 0, False
+    mask, suspects, stars = np.zeros(channel.shape, bool), 0, 0
     with np.errstate(invalid="ignore", over="ignore"):
         if not (noise := _noise(channel)):
             return None
@@ -135,15 +136,14 @@ def stuck_pixels(channel: np.ndarray) -> np.ndarray | None:
             strip = np.pad(strip, (margins, (2, 2)), "reflect")
             rows, columns = _isolated(strip, ISOLATED * noise)
             windows = np.lib.stride_tricks.sliding_window_view(strip, (5, 5))[rows, columns]
-            suspect, stuck = _judge(windows.reshape(-1, 25), noise)
-            suspects += int(suspect.sum())
+            suspect, stuck, sharp = _judge(windows.reshape(-1, 25), noise)
+            suspects, stars = suspects + int(suspect.sum()), stars + int(sharp.sum())
             if suspects > max(IMPULSES * channel.size, 1):
                 return None
             rows, columns = top + rows[stuck], columns[stuck]
             alone = _is_alone(channel, rows, columns)
             mask[rows[alone], columns[alone]] = True
-            found |= bool(alone.any())
-    return mask if found else None
+    return mask if mask.sum() > stars else None
 
 
 def _noise(channel: np.ndarray) -> float:
@@ -172,8 +172,8 @@ def _isolated(strip: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]
     return np.divmod(np.flatnonzero(hot | dead), centre.shape[1])
 
 
-def _judge(windows: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which centres of flattened 5 x 5 windows are suspect, and which of those are stuck."""
+def _judge(windows: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
+    """Which centres of flattened 5 x 5 windows are suspect, stuck, and undersampled stars."""
     nearest, diagonal = [7, 11, 13, 17], [6, 8, 16, 18]
     ground = np.sort(np.delete(windows, [12, *nearest], 1))[:, 9:11].mean(1, keepdims=True)
     windows = (windows - ground) * np.sign(windows[:, 12:13] - ground)  # dead ones point up too
@@ -183,9 +183,11 @@ def _judge(windows: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     scatter = np.maximum(np.sqrt(np.square(others[:, :-1]).mean(1)), noise)
     suspect = np.isfinite(height) & (height > SUSPECT * typical)
     allowed = np.clip(LIFT_DEVIATIONS * typical, CROSSTALK * height, LIFT * height)
-    lifted = windows[:, nearest].mean(1) > allowed
+    lift = windows[:, nearest].mean(1)
+    lifted = lift > allowed
     on_a_line = windows[:, diagonal].max(1) > height / 2
-    return suspect & ~lifted, suspect & ~lifted & ~on_a_line & (height > STUCK * scatter)
+    tall = suspect & ~on_a_line & (height > STUCK * scatter)
+    return suspect & ~lifted, tall & ~lifted, tall & lifted & (lift < SHARP_STAR * height)
 
 
 def _is_alone(channel: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -231,7 +231,7 @@ def cells(rng: Rng, photo: np.ndarray) -> np.ndarray:
 
 def sky(rng: Rng, photo: np.ndarray) -> np.ndarray:
     """Stars over decades of flux, before a faint nebula."""
-    count, seeing = int(10 * 200 ** rng.random()), rng.uniform(0.5, 2.5)
+    count, seeing = int(10 * 200 ** rng.random()), 0.4 * 6 ** rng.random()
     stars = np.zeros((SIZE, SIZE))
     stars[*rng.integers(SIZE, size=(2, count))] = rng.random(count) ** -rng.uniform(0.6, 1.3)
     seen = gaussian_filter(stars, seeing) + rng.uniform(0, 0.5) * gaussian_filter(

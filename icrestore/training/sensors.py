@@ -118,8 +118,11 @@ def speckle(rng: Rng, x: np.ndarray) -> Pair:
 def impulses(rng: Rng, x: np.ndarray) -> Pair:
     """The impulses are in both pictures, so that their difference is the Gaussian part alone."""
     shape = x.shape if rng.random() < 0.7 else (*x.shape[:2], 1)
-    hit, values = rng.random(shape) < log_uniform(rng, 0.006, 0.5), rng.random(shape)
-    if rng.random() < 0.55:
+    fixed = rng.random() < 0.55
+    dense = rng.uniform(0.3, 0.8 if fixed else 0.55)
+    rate = dense if rng.random() < 0.25 else log_uniform(rng, 0.006, 0.4)
+    hit, values = rng.random(shape) < rate, rng.random(shape)
+    if fixed:
         values = values < rng.choice([0.5, 0.5, 0.5, rng.random()])
     y = x + log_uniform(rng, 0.3, 25) / 255 * normal(rng, x)
     return np.where(hit, values, y), np.where(hit, values, x)

@@ -7,6 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from icrestore import Gaussian, evaluate, restore, restore_file
+from icrestore.pipeline import defects, sensor
 from icrestore.psf import shapes
 
 
@@ -173,3 +174,51 @@ def test_the_papers_sampling_stays_for_a_given_kernel(photo):
     x = ndimage.gaussian_filter(photo[:96, :96, 0], 1.5)
     found = restore(x[::2, ::2], scale=2, kernel="gaussian:0.3", noise=Gaussian(0.5)).image
     assert np.abs(found - x)[4:-4, 4:-4].mean() < 0.003
+
+
+@pytest.mark.parametrize("top", [1, 255])
+def test_a_sparse_mask_is_not_photons(rng, top):
+    mask = (rng.random((128, 128)) < 0.02).astype("u1") * top
+    np.testing.assert_array_equal(restore(mask).image, mask)
+
+
+@pytest.mark.parametrize(("where", "value"), [(np.s_[90:, 50], 0), (np.s_[50:70, 40:75], 6000)])
+def test_a_mark_made_after_the_lens_does_not_ring(photo, rng, where, value):
+    x = 2000 + 3000 * photo[:128, 60:188, 1]
+    y = (ndimage.gaussian_filter(x, 1.5) + rng.normal(0, 25, x.shape)).astype("f4")
+    mark = np.zeros(x.shape, bool)
+    mark[where] = True
+    near = ndimage.binary_dilation(mark, iterations=5) & ~mark
+    result = restore(np.where(mark, value, y), kernel="gaussian:1.5")
+    assert gain(y, result.image, x, near) > 0.5
+    assert "left out" in result.notes[0]
+
+
+def test_a_saturated_lamp_is_no_such_mark(photo, rng):
+    x = photo[:96, :96, 1] * 0.5
+    x[40:50, 40:50] = 30
+    y = ndimage.convolve(x, shapes.disk(3)) + rng.normal(0, 0.005, x.shape)
+    assert defects.pasted(y.clip(0, 1)) is None
+
+
+@pytest.mark.parametrize("count", [12, 250])
+def test_spots_of_one_pixel_are_removed_only_with_a_word(rng, count):
+    x, places = 200 + 300 * cells(rng), tuple(rng.integers(3, 125, (2, count)))
+    x[places] += rng.uniform(1000, 4000, count)
+    y = rng.poisson(x).astype("u2")
+    plain, kept = restore(y), restore(y, keep_spots=True)
+    assert np.median(kept.image[places] / x[places]) == pytest.approx(1, abs=0.05)
+    told = any("--keep-spots" in words for words in (*plain.notes, *plain.warnings))
+    assert told or np.median(plain.image[places] / x[places]) > 0.95
+
+
+def test_undersampled_stars_are_not_hot_pixels(rng):
+    x = np.full((160, 160), 300.0)
+    row, column = np.indices(x.shape)
+    for i, j, width in rng.uniform((4, 4, 0.36), (156, 156, 0.5), (120, 3)):
+        x += 6000 * np.exp(-((row - round(i)) ** 2 + (column - round(j)) ** 2) / 2 / width**2)
+    assert sensor.stuck_pixels(rng.poisson(x)) is None
+
+
+def test_a_picture_without_a_finite_value_is_warned_of():
+    assert "no finite value" in restore(np.full((32, 32), np.nan)).warnings[0]

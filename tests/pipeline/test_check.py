@@ -1,13 +1,15 @@
 """A setting that fails is obeyed, with a warning. An estimate that fails gives way."""
 
 import dataclasses
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 from scipy import ndimage
 
-from icrestore import Gaussian, IcrestoreError, PoissonGaussian, corrupt, restore
+from icrestore import Gaussian, IcrestoreError, ImpulseGaussian, PoissonGaussian, corrupt, restore
 from icrestore.degradation import ESTIMATE
 from icrestore.errors import DivergenceError
 from icrestore.pipeline import estimate_blur, estimate_noise, restoration
@@ -43,7 +45,13 @@ def test_the_residual_is_the_misfit_over_the_deviation(x):
 
 
 @pytest.mark.parametrize(
-    ("true", "given"), [("disk:2", "disk:4"), ("none", "shake2"), ("motion:7,30", "motion:13,30")]
+    ("true", "given"),
+    [
+        ("gaussian:2", "gaussian:3"),
+        ("disk:2", "disk:4"),
+        ("none", "shake2"),
+        ("motion:7,30", "motion:13,30"),
+    ],
 )
 def test_a_wrong_kernel_is_obeyed_with_a_warning(x, true, given):
     result = restore(shot(x, true), kernel=given)
@@ -119,3 +127,16 @@ def test_warnings_pass_quiet_and_end_a_folder_run(cli, x, tmp_path):
 def test_an_operator_has_no_residual(x):
     with pytest.raises(IcrestoreError, match="residual=True is for blurs"):
         restore(x, operator=object(), residual=True)
+
+
+def test_impulses_under_another_noise_flag_are_noticed(x):
+    result = restore(corrupt(x, noise=ImpulseGaussian(3, 0.15)), noise="gaussian")
+    assert any("--noise impulse" in warning for warning in result.warnings)
+
+
+def test_a_report_never_costs_a_picture(cli, png):
+    before = png.read_bytes()
+    shutil.copy(png, "b.png")
+    for _ in range(3):
+        cli("restore --residual a.png b.png --kernel none")
+    assert [path.read_bytes() for path in Path().glob("*.bak*")] == [before]
