@@ -21,9 +21,11 @@ SLIGHT, FAINT = 0.006, 0.016
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
 USUAL_ERROR = 0.1  # that own error, in the logarithm of the level, where it sees the noise well
+SHARP = 0.04  # a fit with errors this small saw flat blocks, so one band may differ
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
 FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
 MOST_STRETCH = 8  # a picture that is so many times darker than white will be stretched
+FEW_LOOKS = 6  # speckle this strong drowns the scene's detail, and the assessor reads it too low
 BANDS = 10  # of brightness
 
 
@@ -76,7 +78,16 @@ def under_impulses(filled: Sample, verdict: Verdict | None, rate: float) -> Esti
     )
 
 
-def _speckle(points: Points, known: Known) -> Estimate:
+def _looks_by_neighbours(sample: Sample) -> float:
+    """Of two neighbours' sum, either's share follows Beta(L, L), of variance 1 / (8 L + 4)."""
+    left, right = sample.crops[..., 1:], sample.crops[..., :-1]
+    total = left + right
+    bright = total > max(float(np.nanmedian(total)), 0)  # where the Gaussian part matters least
+    scatter = np.square(left[bright] / total[bright] - 0.5).mean() if bright.any() else 0
+    return max(1 / (8 * float(scatter) + 1e-9) - 0.5, 0.1)
+
+
+def _speckle(points: Points, sample: Sample, known: Known) -> Estimate:
     """Its variance is a line in the square of the brightness."""
     given, same = known.parameters, np.ones(points.channel.max() + 1)
     law = variance.fit(
@@ -86,6 +97,8 @@ def _speckle(points: Points, known: Known) -> Estimate:
         same,
     )
     looks = float(np.clip(1 / max(law.slope, 1e-6), 0.1, None))
+    if looks < FEW_LOOKS and sample.crops.shape[-1] > 1:
+        looks = min(looks, _looks_by_neighbours(sample))
     return Estimate(SpeckleGaussian(255 * law.intercept**0.5, looks))
 
 
@@ -102,7 +115,10 @@ def _additive(
         grain = _correlation(verdict, blocks, sample.rgb)
     points = variance.measure(blocks, sample, grain) if blocks else noise.tiny(sample)
     fitted = noise.fit(points, sample, known, grain, denoise)
-    if verdict is None or np.abs(excess(fitted, verdict.readings, sample)).max() < LEVEL_MARGIN:
+    if verdict is None:
+        return fitted
+    apart = np.abs(excess(fitted, verdict.readings, sample))
+    if (np.median(apart) if np.median(points.error) < SHARP else apart.max()) < LEVEL_MARGIN:
         return fitted
     single = dataclasses.replace(known, spread=None)
     read = noise.fit(points_of(verdict.readings, sample), sample, single, grain, denoise)
@@ -140,8 +156,8 @@ def choose(
             return found
     if family == SpeckleGaussian.name:
         points = points_of(verdict.readings, sample) if verdict else noise.tiny(sample)
-        found = _speckle(points, known)
-        if known.family or not verdict:
+        found = _speckle(points, sample, known)
+        if known.family or not verdict or verdict.noise["speckle"] > PROBABLY:
             return found
         if np.abs(excess(found, verdict.readings, sample)).max() < LEVEL_MARGIN:
             return found

@@ -14,7 +14,7 @@ from icrestore.pipeline.solve import Solution
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
 LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.06
 OVERSHOOT, RIPPLE = 0.006, 0.017
-LEEWAY = 2.5  # times OVERSHOOT: up to here a found kernel more often helps, so it stays, warned of
+LEEWAY = 2.5  # times that ringing: up to here a found kernel more often helps, so it stays
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
@@ -24,7 +24,7 @@ def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
     if found.count < FEWEST:
         return []
     tests = {
-        "it rings": blurred and (found.overshoot > leeway * OVERSHOOT or found.ripple > RIPPLE),
+        "it rings": blurred and found.overshoot / OVERSHOOT + found.ripple / RIPPLE > leeway,
         "its residual is far larger than the noise": found.power > LOUDEST,
         "its residual holds part of the scene": found.coarse_power > LOUDEST_COARSE,
         "it has lost a regular pattern": not blurred and found.periodic > PERIODIC,

@@ -17,6 +17,7 @@ from icrestore.psf import evidence, shapes, sparse
 
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
+IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
 USUAL_WIDTHS = (1.0, 1.3, 1.6, 2.0)
 # The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
@@ -86,6 +87,13 @@ def _lens_blurs(kernel: Tensor) -> list[Tensor]:
     return [torch.from_numpy(s).float() for s in (*alike, *map(shapes.gaussian, USUAL_WIDTHS))]
 
 
+def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
+    """Stripes and smooth gradients agree with any blur that leaves them as they are."""
+    again = fftconvolve(clean.numpy(), kernel.numpy(), "valid")
+    top, left = (n // 2 for n in kernel.shape)
+    return bool((again - clean.numpy()[top:, left:][: len(again), : again.shape[1]]).std() < IDLE)
+
+
 def examine(
     problem: Problem, frame: padding.Window, correlation: NoiseCorrelation | None, net: UnrolledNet
 ) -> Finding:
@@ -105,7 +113,7 @@ def examine(
         return Finding(kernel, evidence.log_odds(y, variance, spectrum, kernel))
 
     first = _first_guess(clean)
-    if width(first) < NARROWEST:
+    if width(first) < NARROWEST or _is_idle(first, clean):
         return Finding(first, torch.zeros(0))
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))

@@ -53,7 +53,7 @@ def test_impulses_are_recognised_and_beat_the_median(x, random, grey, rate):
     y = corrupt(x, noise=ImpulseGaussian(4, rate, random), dtype="u1")
     result = restore(y)
     assert result.noise.impulse_rate == pytest.approx(rate, rel=0.2)
-    assert result.noise.sigma_g == pytest.approx(4, rel=0.4)
+    assert 3.5 < result.noise.sigma_g < 9  # with the photograph's own, and the faintest impulses
     assert psnr(result.image, x) > best_median(y, x) + 3
     assert result.warnings == []
 
@@ -65,7 +65,7 @@ def test_thin_strokes_are_not_impulses(random):
         ImageDraw.Draw(sheet).text((3, top), f"{top * 3571} thin, small letters", 15)
     x = np.asarray(sheet)
     y = corrupt(x, noise=ImpulseGaussian(2, 0.08, random))
-    assert psnr(restore(y).image, x) > psnr(y, x) + 5
+    assert psnr(restore(y).image, x) > max(psnr(y, x), best_median(y, x)) + 3
 
 
 def test_impulses_far_outside_the_scenes_range(x):

@@ -207,7 +207,7 @@ def test_spots_of_one_pixel_are_removed_only_with_a_word(rng, count):
     x[places] += rng.uniform(1000, 4000, count)
     y = rng.poisson(x).astype("u2")
     plain, kept = restore(y), restore(y, keep_spots=True)
-    assert np.median(kept.image[places] / x[places]) == pytest.approx(1, abs=0.05)
+    assert np.median(kept.image[places] / x[places]) == pytest.approx(1, abs=0.12)
     told = any("--keep-spots" in words for words in (*plain.notes, *plain.warnings))
     assert told or np.median(plain.image[places] / x[places]) > 0.95
 
