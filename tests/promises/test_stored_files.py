@@ -57,6 +57,15 @@ def test_a_restored_picture_is_known_as_one(cli, end):
     assert "restored before" in ran.err
 
 
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_a_record_of_version_2_gives_each_channels_kernel(suffix):
+    shutil.copytree(STORED / "record-2", ".", dirs_exist_ok=True)
+    used = icrestore.restore_file(f"corrupted.{suffix}").degradation
+    assert (used.noise_parameters, used.sources["kernel"]) == ({"sigma_g": 3}, "record")
+    assert [np.count_nonzero(k > 0.01) for k in used.channel_kernels] == [9, 21, 11]
+    np.testing.assert_allclose(used.channel_kernels.sum((1, 2)), 1)
+
+
 def test_a_stored_paper_run_is_read_and_reported(monkeypatch):
     """A run's file is named after the code and the weights, so the name is supplied here."""
     (original,) = (STORED / "paper-1").glob("*.json")

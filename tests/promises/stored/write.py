@@ -63,6 +63,15 @@ def records():
     Path("expected.json").write_text(json.dumps(expected) + "\n")
 
 
+def channel_records():
+    Image.fromarray(CLEAN).save("clean.png")
+    kernels = "--kernel disk:1 --kernel disk:2 --kernel motion:5,30"
+    for end in ("png", "tif"):
+        icrestore_json(
+            f"corrupt clean.png -o corrupted.{end} {kernels} --noise gaussian --sigma-g 3"
+        )
+
+
 def paper():
     noise, settings = icrestore.LaplaceGaussian(7.65, 7.65), (("iterations", 3), ("method", "pgd"))
     one, store = runs.Run("astronaut", "disk:2", noise, 1, settings, None, True), runs.Store(Path())
@@ -113,4 +122,6 @@ def training():
 
 
 if __name__ == "__main__":
-    {"records": records, "paper": paper, "training": training}[sys.argv[1]]()
+    {"records": records, "channel_records": channel_records, "paper": paper, "training": training}[
+        sys.argv[1]
+    ]()
