@@ -174,7 +174,7 @@ def random_problem(
 
 
 def _riddled(rng: Rng, problem: Problem) -> Problem:
-    """As screening leaves impulse noise: many values lost, and a few small impulses missed."""
+    """As the detector leaves impulse noise: many values lost, and a few small impulses missed."""
     y, rate = problem.y, log_uniform(rng, 0.05, 0.6)
     shape = y.shape if rng.random() < 0.7 else y[:, :1].shape
     kept = torch.tensor(rng.random(shape) > rate).expand_as(y)
