@@ -23,6 +23,7 @@ UNSURE = (
     "its fine texture may be noise or part of the scene, so it was not denoised: if it is noise, "
     "give --noise gaussian or --noise pg"
 )
+ROUNDING = 0.4  # counts; rounding a smooth scene to integers leaves about 0.29
 SPARSE = 0.03  # a rate of impulses that stars or spots could reach
 POINTS = (
     "its bright single pixels were removed as impulses: if they are stars or spots, give "
@@ -138,6 +139,10 @@ class Survey:
         found = choice.choose(sample, verdict, stated, denoise, under_impulses)
         if verdict and not asked and not choice.is_credible(found, sample, verdict):
             return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
+        in_counts = found.noise.sigma_g / 255 / units.factor * units.full_scale
+        plain = found.noise.name == "gaussian" and units.full_scale > 1
+        if not asked and plain and in_counts < ROUNDING:
+            return self.described(choice.SILENCE, known), []
         points = not asked and 0 < found.noise.outlier_rate < SPARSE and self.has_bright_spots()
         return self.described(found, known), [POINTS] * points
 
