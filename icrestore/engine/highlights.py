@@ -47,6 +47,18 @@ def _grown(region: Tensor, pixels: int) -> Tensor:
     return pool(region.float(), 2 * pixels + 1, 1, pixels) > 0
 
 
+def _without_spill(problem: Problem) -> Problem:
+    """A missing pixel's first guess is smooth, so beside a lamp it is far too bright. It counts as
+    lit only if most of its measured neighbours are."""
+    if problem.mask is None or problem.operator.support_radius > 0:
+        return problem
+    y, known = problem.y, problem.mask.expand_as(problem.y) > 0
+    lit, pool = known & (y > ceiling(problem)), getattr(F, f"avg_pool{y.ndim - 2}d")
+    bright, measured = (pool(t.to(y.dtype), 3, 1, 1) for t in (lit, known))
+    kept = known | (2 * bright > measured)
+    return dataclasses.replace(problem, y=y.where(kept, fill(y, known & ~lit)))
+
+
 def _fitted(problem: Problem, top: float) -> Tensor:
     """Richardson-Lucy steps with momentum, over a background that is filled in from around.
 
@@ -78,8 +90,8 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     Lights that are noisy enough to gain by it are taken from a dimmer exposure, which `restore`
     solves. Where they fall, the measurement counts for less: by their noise, and by their error.
     """
-    a, dimmed = problem.operator, _dimmed(problem)
-    blurred = a.scale > 1 or a.support_radius > 0
+    a, problem = problem.operator, _without_spill(problem)
+    blurred, dimmed = a.scale > 1 or a.support_radius > 0, _dimmed(problem)
     if dimmed.noise_level >= (WORTH_THE_PRIOR if blurred else WORTH_DENOISING):
         lights = (restore(dimmed) * EXPOSURE_STEP - TOP).clamp_min(0)
     else:

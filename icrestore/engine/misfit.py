@@ -23,7 +23,7 @@ class Misfit:
     count: float = 0.0
     power: float = 0.0  # the residual's mean square: a little under 1 where the model fits
     coarse_power: float = 0.0  # the same at low frequencies, where noise adds no more
-    periodic: float = 0.0  # the part of it in the spectrum's peaks, before whitening
+    periodic: float = 0.0  # its part in the spectrum's peaks, unwhitened; see `measure`
     overshoot: float = 0.0  # see `_overshoot`
     ripple: float = 0.0  # see `_ripple`
     lost_flux: float = 0.0  # as a share of the picture's range
@@ -78,6 +78,7 @@ def _ripple(x: Tensor, z: Tensor, span: float) -> float:
 
 
 def measure(problem: Problem, x: Tensor) -> Misfit:
+    """The periodic share is of a power of at least 0.3, so that overstated noise cannot hide it."""
     y, a = problem.y, problem.operator
     counted = problem.weighted(torch.ones_like(y)) > 0.5
     if not (count := float(counted.sum())):
@@ -96,7 +97,7 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         count,
         float(white[counted].square().mean()),
         float(coarse[counted].square().mean()),
-        _periodic(plain) * float(plain[counted].square().mean()),
+        _periodic(plain) * max(float(plain[counted].square().mean()), 0.3),
         _overshoot(x, low, high, span),
         _ripple(x, z, span),
         float(error[counted].mean()) / span,

@@ -16,7 +16,7 @@ from icrestore.estimate.variance import Points
 
 # The assessor's probability that is needed to remove slight noise, faint noise, and any other.
 # Removing noise of SLIGHT or FAINT times a picture's range changes it by at most 44 or 36 dB.
-POSSIBLY, MAYBE, PROBABLY = 0.1, 0.3, 0.75
+POSSIBLY, MAYBE, PROBABLY, SURELY = 0.1, 0.3, 0.75, 0.92
 SLIGHT, FAINT = 0.006, 0.016
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
@@ -173,6 +173,13 @@ def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     least = shown if shown < MOST_STRETCH * np.nanmax(np.abs(sample.crops)) else 0.0
     harm = 1.0 if found.noise.outlier_rate else strength(found, sample, least)
     return verdict.noisy > (POSSIBLY if harm < SLIGHT else MAYBE if harm < FAINT else PROBABLY)
+
+
+def is_doubtful(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
+    """Whether credible noise is still strong and unsure enough to mention. JPEG makes any noise
+    less plain, and is rare on the dithers and halftones that are taken for it."""
+    strong = found.noise.outlier_rate or strength(found, sample) > FAINT
+    return bool(strong) and verdict.noisy < SURELY and verdict.compressed < PROBABLY
 
 
 SILENCE = Estimate(Gaussian(0.0))

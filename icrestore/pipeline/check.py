@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from icrestore.degradation import ESTIMATE, Degradation
+from icrestore.degradation import AUTO, ESTIMATE, Degradation
 from icrestore.engine.misfit import Misfit
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import doubts
@@ -12,9 +12,9 @@ from icrestore.pipeline.solve import Solution
 
 # Limits on the figures in Misfit. Each lies just beyond what right settings gave on simulations of
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
-LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.06
+LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
 OVERSHOOT, RIPPLE = 0.006, 0.017
-LEEWAY = 2.5  # times that ringing: up to here a found kernel more often helps, so it stays
+LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
@@ -27,7 +27,7 @@ def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
         "it rings": blurred and found.overshoot / OVERSHOOT + found.ripple / RIPPLE > leeway,
         "its residual is far larger than the noise": found.power > LOUDEST,
         "its residual holds part of the scene": found.coarse_power > LOUDEST_COARSE,
-        "it has lost a regular pattern": not blurred and found.periodic > PERIODIC,
+        "it has lost a regular pattern": not blurred and found.periodic > leeway * PERIODIC,
         "it has lost or gained light": abs(found.lost_flux) > LOST_FLUX,
         "it has lost contrast": found.contrast < LEAST_CONTRAST,
     }
@@ -54,7 +54,7 @@ def without_failed_noise(
 ) -> Degradation | None:
     """Where nothing was acted on but an estimate of the noise, and that failed: a degradation that
     leaves those parts as they were."""
-    failed = [part for part, misfit in solution.misfits.items() if faults(misfit, False)]
+    failed = [part for part, misfit in solution.misfits.items() if faults(misfit, False, LEEWAY)]
     if not failed or known.speaks_of_noise or used.kernel.size > 1:
         return None
     measurement.warnings.append(
@@ -64,7 +64,7 @@ def without_failed_noise(
     quiet = silence(known)
     if len(failed) < len(solution.misfits):
         return dataclasses.replace(used, parts=used.parts | dict.fromkeys(failed, quiet))
-    if "kernel" in known.sources:
+    if known.kernel_name != AUTO:
         return quiet
     return quiet.updated(ESTIMATE, kernel=used.kernel, kernel_name=used.kernel_name)
 

@@ -23,6 +23,7 @@ UNSURE = (
     "its fine texture may be noise or part of the scene, so it was not denoised: if it is noise, "
     "give --noise gaussian or --noise pg"
 )
+TEXTURE = "what was removed as noise may be a texture of the scene: compare, or see --residual"
 ROUNDING = 0.4  # counts; rounding a smooth scene to integers leaves about 0.29
 SPARSE = 0.03  # a rate of impulses that stars or spots could reach
 POINTS = (
@@ -144,7 +145,8 @@ class Survey:
         if not asked and plain and in_counts < ROUNDING:
             return self.described(choice.SILENCE, known), []
         points = not asked and 0 < found.noise.outlier_rate < SPARSE and self.has_bright_spots()
-        return self.described(found, known), [POINTS] * points
+        doubtful = verdict and not asked and choice.is_doubtful(found, sample, verdict)
+        return self.described(found, known), [POINTS] * points + [TEXTURE] * bool(doubtful)
 
     def has_bright_spots(self) -> bool:
         """Whether the impulses could be points of light: nearly all bright, and of many values."""

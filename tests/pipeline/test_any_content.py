@@ -91,6 +91,16 @@ def test_a_lamp_costs_the_rest_of_the_frame_nothing(photo, rng, kernel):
     assert gains[1] > max(gains[0] - 0.5, 4)
 
 
+def test_a_lamp_does_not_spill_into_missing_pixels(photo, rng):
+    x = photo[:64, :64, 1].astype(float)
+    x[20:30, 20:30] = 900
+    y = x + rng.normal(0, 0.02, x.shape)
+    y[19, 22] = y[30, 25] = y[24, 24] = y[26, 19] = np.nan
+    found = restore(y, kernel="none").image
+    assert np.abs(found - x)[x < 2].max() < 1
+    assert found[24, 24] > 300
+
+
 def test_a_saturated_star_costs_the_sky_nothing(rng):
     points, gains = np.zeros((144, 144)), []
     points[*rng.integers(5, 70, (2, 15))] = 10 ** rng.uniform(3, 4.5, 15)

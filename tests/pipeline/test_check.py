@@ -107,7 +107,7 @@ def test_false_noise_gives_way_to_the_picture_as_it_was(x, monkeypatch):
     result = restore(woven)
     np.testing.assert_array_equal(result.image, woven)
     assert "left as it was" in result.warnings[0]
-    assert result.noise == Gaussian(0)
+    assert (result.noise, result.kernel_name) == (Gaussian(0), "none")
 
 
 def test_warnings_pass_quiet_and_end_a_folder_run(cli, x, tmp_path):
