@@ -108,7 +108,10 @@ def counted(sample: Sample) -> Estimate | None:
         return None
     # Given their sum, two Poisson counts of one mean split binomially.
     dispersion = np.square(left - right)[dim].sum() / max((left + right)[dim].sum(), 1e-9)
-    if abs(dispersion - 1) > DISPERSION:
+    bright = left + right > 4 * FEW  # clipped Gaussian noise would not grow here
+    ratios = np.square(left - right)[bright] / (left + right)[bright]
+    quiet = len(ratios) > 50 and np.quantile(ratios, 0.3) < 0.07  # half of what photons give
+    if abs(dispersion - 1) > DISPERSION or quiet:
         return None
     return Estimate(PoissonGaussian(0.0, 1 / float(values[1] - values[0])), float(values[0]))
 

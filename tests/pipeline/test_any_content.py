@@ -122,6 +122,12 @@ def test_a_few_photons(rng, dtype):
     assert result.warnings == []
 
 
+def test_faint_noise_clipped_at_black_is_not_photons(rng):
+    x = 200 * (cells(rng) - 0.02)
+    y = (x + rng.normal(0, 1.2, x.shape)).round().clip(0).astype("u1")
+    assert gain(y, restore(y, kernel="none").image, x) > 0
+
+
 @pytest.mark.parametrize("axes", ["CYX", "TYX", "SYX"])
 def test_a_dim_plane_beside_a_bright_one_and_an_empty_one(rng, axes):
     x = 100 + 50 * cells(rng)
