@@ -12,7 +12,7 @@ from icrestore.degradation import AUTO, Degradation
 from icrestore.errors import DivergenceError, SettingError
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
-from icrestore.pipeline import check
+from icrestore.pipeline import check, rounding
 from icrestore.pipeline.describe import describe, from_flags
 from icrestore.pipeline.estimate import estimate
 from icrestore.pipeline.history import Progress
@@ -56,7 +56,8 @@ def run(
     measurement = read(picture, "keep_spots" in request.settings)
     known, source_type = describe(measurement, request)
     measurement, readings = estimate(measurement, known, solver.priors)
-    attempt = partial(solve, measurement, solver, reference, bool(request.residual))
+    floats = task is not None and task.format(picture) in rounding.FLOAT_FORMATS
+    attempt = partial(solve, measurement, solver, reference, bool(request.residual), floats)
     used, solution = _soundest(measurement, known, readings, attempt)
     warnings = check.check(measurement, used, solution, solver.priors)
     result = gathered(measurement, used, solution, reference)

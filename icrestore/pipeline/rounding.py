@@ -7,7 +7,16 @@ from icrestore.pipeline.normalisation import Normalisation
 
 DRIFT = 0.005  # the share of the flux that plain rounding may change
 DITHERED = "the counts are low, so they were dithered to keep the flux; floats are not"
+# Under FEWEST counts on average, dithering puts back much of the noise that was removed,
+# and any other rounding moves light from the background to the objects.
+FEWEST = 1.0
+FLOAT_FORMATS = ("tiff", "fits", "npy")
+AS_FLOATS = "the counts are too few for integers to hold the result, so it is written as floats"
 _BAND = 256  # rows converted at a time
+
+
+def needs_floats(planes: np.ndarray) -> bool:
+    return planes.dtype.kind in "iu" and planes.min() >= 0 and bool(planes.mean() < FEWEST)
 
 
 def _thresholds(top: int, rows: int, columns: int) -> np.ndarray:

@@ -84,6 +84,7 @@ def solve(
     solver: Solver,
     reference: Picture | None,
     with_residual: bool,
+    floats_allowed: bool,
     degradation: Degradation,
 ) -> Solution:
     planes, scale, colours = measurement.planes, degradation.scale, measurement.colours
@@ -101,6 +102,10 @@ def solve(
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
     residual = np.zeros(planes.shape, np.float32) if with_residual else None
     solution = Solution(result, solver, residual)
+    whole = colours == planes.shape[1]  # alpha would change its meaning
+    if floats_allowed and whole and not degradation.is_harmless and rounding.needs_floats(planes):
+        result = solution.planes = result.astype(np.float32)
+        solution.notes.append(rounding.AS_FLOATS)
     for plane, group in measurement.parts():
         own = measurement.seen_by(plane, group, degradation)
         if not own.is_harmless:

@@ -10,6 +10,7 @@ from icrestore import Gaussian, corrupt
 from icrestore.estimate import assessor
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.networks import registry
+from icrestore.pipeline.estimate_blur import SUSPECTED
 
 
 def assess(y):
@@ -42,7 +43,7 @@ def test_it_tells_shake_from_a_soft_lens_and_from_jpeg(photo):
     Image.fromarray((255 * photo).astype("u1")).save(stream, "jpeg", quality=35)
     compressed = assess(np.asarray(Image.open(stream)) / 255)
     assert compressed.compressed > 0.8 > 0.3 > compressed.blurred
-    assert assess(ndimage.gaussian_filter(photo, (0.8, 0.8, 0))).blur["shake"] < 0.2
+    assert assess(ndimage.gaussian_filter(photo, (0.8, 0.8, 0))).blur["shake"] < SUSPECTED
     assert assess(corrupt(photo, kernel="shake2", noise=Gaussian(2))).blur["shake"] > 0.6
 
 

@@ -1,5 +1,7 @@
 """Content that is unlike a photograph is neither damaged nor a reason to damage the rest."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -7,6 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from icrestore import Gaussian, evaluate, restore, restore_file
+from icrestore.io import formats
+from icrestore.io.picture import Picture
 from icrestore.pipeline import defects, sensor
 from icrestore.psf import shapes
 
@@ -120,6 +124,20 @@ def test_a_few_photons(rng, dtype):
     assert result.image.sum() == pytest.approx(y.sum(), rel=0.03)
     assert gain(y, result.image, x) > 3
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("suffix", ["tif", "fits", "npy"])
+def test_a_file_of_a_few_photons_comes_back_as_floats(rng, suffix):
+    x = 1.5 * cells(rng) + 0.03
+    y = rng.poisson(x).astype("u2")
+    formats.write(Path(f"a.{suffix}"), Picture(y, "YX"))
+    assert any("as floats" in note for note in restore_file(f"a.{suffix}").notes)
+    found = formats.read(Path(f"a.restored.{suffix}")).pixels
+    assert found.sum() == pytest.approx(y.sum(), rel=0.02)
+    assert gain(y, found, x) > 8
+    np.save("truth.npy", x)
+    scored = restore_file(f"a.{suffix}", reference="truth.npy")
+    assert scored.scores.psnr == pytest.approx(evaluate(found, x).psnr)
 
 
 def test_faint_noise_clipped_at_black_is_not_photons(rng):

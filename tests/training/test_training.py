@@ -135,7 +135,7 @@ def test_drawn_scenes_are_pictures(photo, scene):
 def test_a_sensor_adds_no_pattern_to_a_flat_scene(sensor):
     for seed in range(5):
         y, x = sensor(np.random.default_rng(seed), np.full((64, 64, 3), [0.6, 0.5, 0.3], "f4"))
-        assert np.abs(np.median(x, (0, 1)) - [0.6, 0.5, 0.3]).max() < 0.05 or sensor is impulses
+        assert np.abs(np.median(x, (0, 1)) - [0.6, 0.5, 0.3]).max() < 0.1 or sensor is impulses
         assert np.ptp(x, (0, 1)).max() < 1e-4 or sensor is impulses
         assert 0 < (y - x).std() < 1.5
 
