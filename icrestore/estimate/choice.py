@@ -69,14 +69,13 @@ def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCor
     return None if white else said
 
 
-def under_impulses(filled: Sample, verdict: Verdict | None, rate: float, missed: float) -> Estimate:
-    """From a sample whose impulses have been filled in, and so have no noise. Those that were too
-    faint to find count as Gaussian noise, of the variance `missed`."""
+def under_impulses(filled: Sample, verdict: Verdict | None, rate: float) -> Estimate:
+    """From a sample whose impulses have been filled in, and so have no noise."""
     points = points_of(verdict.readings, filled, 3) if verdict else noise.tiny(filled)
     rate = min(rate, 0.9)
-    # Filling lowers the variance by (1 - rate), and the steps between neighbours by as much again.
-    total = float(np.median(points.variance)) / (1 - rate) ** 2 + missed
-    return Estimate(ImpulseGaussian(255 * total**0.5, rate))
+    return Estimate(
+        ImpulseGaussian(255 * (float(np.median(points.variance)) / (1 - rate)) ** 0.5, rate)
+    )
 
 
 def _looks_by_neighbours(sample: Sample) -> float:

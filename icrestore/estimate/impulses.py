@@ -1,12 +1,10 @@
 """A small network that tells impulses from the fine detail of text, drawings and stars."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from scipy import ndimage
 from torch import Tensor, nn
 
 from icrestore.engine.padding import fill
@@ -98,33 +96,20 @@ def probability(net: ImpulseNet, counts: np.ndarray) -> np.ndarray:
     return found
 
 
-def _sorted_out(chances: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
-    """Which values to leave out, and the impulses' rate.
+def found_in(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:
+    """Which of these (channel, row, column) values to leave out, and the impulses' rate.
 
     The more impulses there are, the fewer neighbours can outvote one that is missed, so the lower
     the bar. On training photographs that gains 0.7 dB over a bar of one half, at a rate of 40%.
     """
+    chances = probability(net, counts)
     rate = float(chances.sum() / max(np.isfinite(counts).sum(), 1))
     return chances > (1 - rate) / 2, rate
 
 
-def found_in(net: ImpulseNet, counts: np.ndarray) -> np.ndarray:
-    """Which of these (channel, row, column) values to leave out."""
-    return _sorted_out(probability(net, counts), counts)[0]
-
-
-class Removal(NamedTuple):
-    filled: np.ndarray  # the values, with the impulses filled in
-    rate: float
-    missed: float  # the variance that the impulses which stay are expected to add
-
-
-def removed(net: ImpulseNet, crops: np.ndarray) -> Removal:
-    """From (crop, channel, row, column) values."""
-    chances, known = np.stack([probability(net, crop) for crop in crops]), np.isfinite(crops)
-    struck, rate = _sorted_out(chances, crops)
-    kept = known & ~struck
-    filled = fill(torch.from_numpy(crops), torch.from_numpy(kept))
-    around = ndimage.median_filter(filled.numpy(), 5, axes=(2, 3))
-    missed = float((chances * (crops - around) ** 2)[kept].sum() / max(kept.sum(), 1))
-    return Removal(np.where(known, filled.numpy(), np.nan), rate, missed)
+def removed(net: ImpulseNet, crops: np.ndarray) -> tuple[np.ndarray, float]:
+    """(crop, channel, row, column) values with their impulses filled in, and the impulses' rate."""
+    masks, rates = zip(*(found_in(net, crop) for crop in crops), strict=True)
+    known = np.isfinite(crops)
+    filled = fill(torch.from_numpy(crops), torch.from_numpy(known & ~np.stack(masks))).numpy()
+    return np.where(known, filled, np.nan), float(np.average(rates, weights=known.sum((1, 2, 3))))

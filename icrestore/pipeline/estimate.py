@@ -104,7 +104,7 @@ def _without_impulses(measurement: Measurement, found: Degradation, priors: Prio
     lost = dict(measurement.lost)
     for plane, group in measurement.parts():
         if measurement.seen_by(plane, group, found).noise_model.outlier_rate:
-            struck = impulses.found_in(priors.impulses, measurement.counts(plane, group))
+            struck, _ = impulses.found_in(priors.impulses, measurement.counts(plane, group))
             for channel, mask in enumerate(struck, group.start):
                 lost[plane, channel] = mask | lost.get((plane, channel), False)
     return dataclasses.replace(measurement, lost=lost)

@@ -80,9 +80,9 @@ class Survey:
 
     def under_impulses(self) -> Estimate:
         crops = self.sample.crops[:: 1 + len(self.sample.crops) // 6]
-        filled, rate, missed = impulses.removed(self.priors.impulses, crops)
+        filled, rate = impulses.removed(self.priors.impulses, crops)
         rest = dataclasses.replace(self, sample=dataclasses.replace(self.sample, crops=filled))
-        return choice.under_impulses(rest.sample, rest.verdict, rate, missed)
+        return choice.under_impulses(rest.sample, rest.verdict, rate)
 
     def in_own_units(self, degradation: Degradation) -> Estimate:
         units, each = self.units, degradation.channel_noise
@@ -151,7 +151,7 @@ class Survey:
     def has_bright_spots(self) -> bool:
         """Whether the impulses could be points of light: nearly all bright, and of many values."""
         crop = self.sample.crops[0]
-        struck = impulses.found_in(self.priors.impulses, crop)
+        struck, _ = impulses.found_in(self.priors.impulses, crop)
         values, around = crop[struck], ndimage.median_filter(crop, 3, axes=(1, 2))[struck]
         varied = len(np.unique(values)) > 4
         return varied and bool((values > around).mean() > 0.9)
