@@ -36,11 +36,15 @@ class Misfit:
         return Misfit(count, *(mine + share * (theirs - mine) for mine, theirs in pairs))
 
 
+def _in_deviations(problem: Problem, z: Tensor, difference: Tensor) -> Tensor:
+    precision = problem.weighted(1 / (problem.noise.variance(z) * problem.noise_scale**2))
+    return difference * precision.sqrt()
+
+
 def residual(problem: Problem, x: Tensor) -> Tensor:
     """(measured - predicted) over the noise's standard deviation; 0 where nothing was measured."""
     z = problem.operator.forward(x)
-    precision = problem.weighted(1 / (problem.noise.variance(z) * problem.noise_scale**2))
-    return (problem.unclipped(z) - z) * precision.sqrt()
+    return _in_deviations(problem, z, problem.unclipped(z) - z)
 
 
 def _periodic(values: Tensor) -> float:
@@ -49,9 +53,9 @@ def _periodic(values: Tensor) -> float:
     A bin is held against the higher of its row's and its column's level, so stripes make no peak.
     """
     power = torch.fft.fft2(values).abs().square() + 1e-12
-    levels = []
+    log_power, levels = power.log(), []
     for axis in (-2, -1):
-        logs = sum(power.log().roll(step, axis) for step in range(-AROUND, AROUND + 1))
+        logs = sum(log_power.roll(step, axis) for step in range(-AROUND, AROUND + 1))
         levels.append(torch.as_tensor(logs / (2 * AROUND + 1) + 0.5772).exp())  # Euler's constant
     return float(power[power > PEAK * torch.maximum(*levels)].sum() / power.sum())
 
@@ -84,11 +88,12 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
     if not (count := float(counted.sum())):
         return Misfit()
     z, lowpass = a.forward(x), (-4 * laplacian(y)).exp()  # about a Gaussian of 1.4 pixels
-    white = plain = residual(problem, x).clamp(-OUTLIER, OUTLIER)
+    difference = problem.unclipped(z) - z
+    white = plain = _in_deviations(problem, z, difference).clamp(-OUTLIER, OUTLIER)
     if problem.noise_spectrum is not None:
         white = from_opponent(fourier_filter(to_opponent(white), problem.noise_spectrum.rsqrt()))
     coarse = fourier_filter(white, lowpass / lowpass.square().mean().sqrt())
-    error = problem.weighted(problem.unclipped(z) - z)
+    error = problem.weighted(difference)
     predicted = fourier_filter(z, lowpass)[counted]
     seen = predicted + fourier_filter(error, lowpass)[counted]
     low, high = float(z[counted].min()), float(z[counted].max())

@@ -44,7 +44,7 @@ def _enlarged(x: Tensor, factor: int) -> Tensor:
     return F.interpolate(x, scale_factor=factor, mode="bilinear")
 
 
-def _companded(x: Tensor) -> Tensor:
+def companded(x: Tensor) -> Tensor:
     return (x.abs() + 1).log().copysign(x)  # log1p is several times slower
 
 
@@ -64,10 +64,10 @@ def local_planes(x: Tensor) -> tuple[Tensor, Tensor]:
     log_unit, log_contrast = _box(F.avg_pool2d(detail, 2)), contrast.log()
     unit, wide = _enlarged(log_unit, CELL), _enlarged(log_contrast, CELL)
     planes = [
-        _companded(torch.cat([fine, band[:, 1:] / 2], 1) * (-unit).exp() / 2),
+        companded(torch.cat([fine, band[:, 1:] / 2], 1) * (-unit).exp() / 2),
         (fine + band)[:, :1] * (-wide).exp() / 2,
         (unit - wide) / 2 + 1,
-        _companded(_enlarged(coarse[:, :1], 4) * (-wide).exp() / 3) / 2,
+        companded(_enlarged(coarse[:, :1], 4) * (-wide).exp() / 3) / 2,
     ]
     return torch.cat(planes, 1), log_unit
 

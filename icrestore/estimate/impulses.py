@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from icrestore.engine.padding import fill
+from icrestore.estimate.assessor_net import companded
 
 WIDTH, DILATIONS = 32, (1, 2, 1, 3)
 TILE, MARGIN = 192, 12  # pixels; the margin covers what the convolutions reach
@@ -34,10 +35,6 @@ def _piled(y: Tensor, outliers: Tensor) -> Tensor:
     return torch.isin(y, values[order][counts > max(PILE * int(outliers.sum()), 2)])
 
 
-def _companded(x: Tensor) -> Tensor:
-    return (x.abs() + 1).log().copysign(x)
-
-
 def planes_of(y: Tensor) -> tuple[Tensor, Tensor]:
     """The network's 13 planes for grey or RGB pictures in any units, and how far each value lies
     from its median, as a share of the picture's range."""
@@ -51,9 +48,9 @@ def planes_of(y: Tensor) -> tuple[Tensor, Tensor]:
     local = F.avg_pool2d(local, (1, 7), 1).exp()
     piled = torch.stack([_piled(*pair) for pair in zip(y, miss.abs() > 0.25, strict=True)])
     planes = [
-        2 * _companded(2 * (y - low) / span - 1),
-        _companded(8 * miss),
-        _companded(miss / local) / 2,
+        2 * companded(2 * (y - low) / span - 1),
+        companded(8 * miss),
+        companded(miss / local) / 2,
         piled.to(y.dtype),
     ]
     grey = torch.full_like(y[:, :1], y.shape[1] == 1)

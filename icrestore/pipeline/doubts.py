@@ -62,7 +62,8 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     well as the true one, so no residual shows it, but it leaves ghosts beside every edge."""
     plane, group = len(measurement.planes) // 2, measurement.groups[0]
     own = measurement.seen_by(plane, group, used)
-    small = min(measurement.planes.shape[2:]) < max(WINDOW, 2 * max(own.kernel.shape))
+    side = max(WINDOW, 2 * max(own.kernel.shape))
+    small = min(measurement.planes.shape[2:]) < side
     if used.sources.get("kernel") != FLAG or used.scale > 1 or small:
         return
     tried: dict[str, np.ndarray] = {}
@@ -73,7 +74,6 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     if not tried:
         return
     counts = measurement.counts(plane, group)
-    side = max(WINDOW, 2 * max(own.kernel.shape))
     crop = counts[:, *regions.most_telling([counts], measurement.limits[1], side)[1]]
     if is_flat(crop):
         return

@@ -65,8 +65,10 @@ def _channels(measurement: Measurement, found: Degradation) -> list[tuple[int, i
 
 def _without_pasted(measurement: Measurement, known: Degradation) -> Measurement:
     """Under a known blur, marks whose edges are sharp were made after the lens."""
+    if known.kernel.max() >= defects.SOFT:
+        return measurement
     outside, lost, count = dict(measurement.outside), dict(measurement.lost), 0
-    for plane, group in measurement.parts() if known.kernel.max() < defects.SOFT else ():
+    for plane, group in measurement.parts():
         for channel, counts in enumerate(measurement.counts(plane, group), group.start):
             if (mask := defects.pasted(counts)) is not None:
                 regions, specks = defects.regions_and_specks(mask)
@@ -111,8 +113,10 @@ def _without_impulses(measurement: Measurement, found: Degradation, priors: Prio
 
 
 def _without_streaks(measurement: Measurement, found: Degradation) -> Measurement:
+    if measurement.keep_spots:
+        return measurement
     planes, count = measurement.planes, 0
-    for plane, channel, own in [] if measurement.keep_spots else _channels(measurement, found):
+    for plane, channel, own in _channels(measurement, found):
         mended, hot = defects.mend(planes[plane, channel], own)
         if hot:
             planes, count = planes if count else np.copy(planes), count + hot

@@ -28,9 +28,11 @@ UNRECOVERED = (
 
 
 def _with_error(found: Degradation, counts: np.ndarray, unit: float, share: float) -> Degradation:
+    if found.sources.get("sigma_g") != ESTIMATE:
+        return found
     values = np.stack(regions.crops(counts[None])).astype(np.float64)
     values = values[np.isfinite(values)]
-    if found.sources.get("sigma_g") != ESTIMATE or not values.size:
+    if not values.size:
         return found
     lowest, low, middle, high, highest = np.quantile(values, [0.005, 0.16, 0.5, 0.84, 0.995])
     # As the unit, so that the solvers' own floor does not count. A page is mostly paper.
@@ -68,10 +70,12 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     survey = Survey.of(measurement, [plane], group, 0, priors)
     if survey is None or is_flat(counts[:, *window]):
         return None
-    verdict, sample = survey.verdict, survey.sample
+    sample = survey.sample
     if len(sample.crops) > 1:  # they may all have missed a small, sharp subject
         crops = [*sample.crops[::3], survey.units.to_working(counts[:, *window])]
         verdict = assessor.assess(priors.assessor, crops, (sample.low, sample.high))
+    else:
+        verdict = survey.verdict
     if verdict is None or verdict.blurred < SUSPECTED:
         if verdict and verdict.enlarged > PLAINLY:
             measurement.notes.append("it looks enlarged, and that softness was not taken for blur")

@@ -128,10 +128,10 @@ class Survey:
             clean = fast(self.priors.fast, problem, 2)[frame][0]
             return units.to_working(own.to_counts(clean.cpu().numpy()))
 
-        powers = {"sigma_g": 1, "sigma_l": 1, "sigma_p": -1}  # of a change of units
+        scaled = silence(known).noise_model.scaled(units.factor)
         stated = Known(
             known.noise,
-            {k: v * units.factor ** powers.get(k, 0) for k, v in known.noise_parameters.items()},
+            {key: getattr(scaled, key) for key in known.noise_parameters},
             "offset" in known.sources,
             known.channel_noise and known.channel_noise[self.group],
             NoiseCorrelation.of(known.correlation),
