@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from icrestore.errors import IcrestoreError
 
-WEIGHTS_VERSION = 2
+WEIGHTS_VERSION = 3
+ADDED = ("_extra_state", "tasks.weight")  # in versions 2 and 3; a network fills in for older files
 Net = TypeVar("Net", bound=nn.Module)
 # A Lightning checkpoint keeps its options in these. They are read as plain dictionaries.
 _HARMLESS = (
@@ -54,8 +55,7 @@ def install(net: Net, state: dict[str, Tensor], path: Path, device: torch.device
     """Every weight must be there and fit: a network is never left partly random."""
     wanted = {key: value.shape for key, value in net.state_dict().items()}
     found = {key: value.shape for key, value in state.items()}
-    if "_extra_state" in wanted:  # version 1 has none, and the network supplies it
-        found.setdefault("_extra_state", wanted["_extra_state"])
+    found = {key: wanted[key] for key in ADDED if key in wanted} | found
     if wrong := sorted(key for key in wanted | found if wanted.get(key) != found.get(key)):
         raise IcrestoreError(
             f"{path} does not fit the network ({len(wrong)} tensors differ, first {wrong[0]}): "

@@ -28,9 +28,7 @@ class Learner:
         """The learning rate falls linearly to zero as `progress` reaches 1."""
         for layer in self.filters:
             layer.refresh()
-        self.recipe.loss(self.net, self.patches, progress).backward()
-        for layer in self.filters:
-            layer.flush()
+        winograd.backward(self.recipe.loss(self.net, self.patches, progress), self.filters)
         self.steps += 1
         if nn.utils.clip_grad_norm_(self.net.parameters(), 1.0).isfinite():
             share = min(1, self.steps / WARM_UP) * (1 - progress)

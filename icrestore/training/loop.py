@@ -16,7 +16,7 @@ from icrestore.training.learners import Learner, assistants
 from icrestore.training.pictures import Patches
 from icrestore.training.recipes import Recipe
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 SAVE_EVERY, VALIDATE_EVERY = 60, 600  # seconds
 
 
@@ -67,6 +67,8 @@ def train(
     with assistants(jobs - 1, recipe, net, patches, progress) as others:
         learner = Learner(recipe, net, patches)
         if state is not None:
+            (group,) = state["optimiser"]["param_groups"]  # later versions add weights at the end
+            group["params"] = list(range(len(list(net.parameters()))))
             learner.optimiser.load_state_dict(state["optimiser"])
             learner.steps = step
         while spent < 60 * minutes:

@@ -213,3 +213,19 @@ def _hide(rng: Rng, problem: Problem, kernel: np.ndarray) -> tuple[Problem, Tens
     clipped = None if problem.clipped is None else problem.clipped * mask
     hidden = dataclasses.replace(problem, y=y, mask=mask, clipped=clipped)
     return hidden, F.interpolate(frame, scale_factor=scale)
+
+
+def validation_problems(x: Tensor) -> dict[str, Problem]:
+    """The same three measurements of a batch every time."""
+    shaken = shapes.shake(np.random.default_rng(1), 8)
+    cases = {
+        "shake, lg": (shaken, 1, LaplaceGaussian(7.65, 7.65)),
+        "shake, pg": (shaken, 1, PoissonGaussian(7.65, 40)),
+        "x2, lg": (shapes.gaussian(0.7), 2, LaplaceGaussian(2.55, 7.65)),
+    }
+    problems = {}
+    for name, (kernel, scale, noise) in cases.items():
+        blur = blur_operator(x.new_tensor(kernel), (x.shape[2], x.shape[3]), scale)
+        y = noise.sample(blur.forward(x).cpu(), torch.Generator().manual_seed(0)).to(x)
+        problems[name] = Problem(y, blur, noise, float(y.mean()))
+    return problems

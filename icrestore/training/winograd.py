@@ -45,6 +45,7 @@ class Filters:
     def __init__(self, weight: nn.Parameter) -> None:
         self.weight = weight
         self.gradient = torch.zeros(36, weight.shape[1], weight.shape[0])
+        self.collecting = False  # a gradient-step denoiser's own backward passes are not the loss's
         self.refresh()
 
     def refresh(self) -> None:
@@ -56,7 +57,7 @@ class Filters:
         ]
 
     def flush(self) -> None:
-        """Call after the backward pass, to move the gradient to the weights."""
+        """Moves the collected gradient to the weights."""
         taps = (_TRANSFORM.T @ self.gradient.view(36, -1)).view(3, 3, *self.gradient.shape[1:])
         self.weight.grad = torch.empty_like(self.weight).copy_(taps.permute(3, 2, 0, 1))
         self.gradient.zero_()
@@ -81,13 +82,23 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor | None, None, None, None]:
         dy, filters = outputs[0].contiguous(memory_format=torch.channels_last), ctx.filters
-        if not torch.is_grad_enabled():  # the loss's pass, not a gradient-step denoiser's inner one
+        if filters.collecting:
             (x,) = ctx.saved_tensors
             before, after = (dy, x) if ctx.transposed else (x, dy)
             _call("accumulate", before, after, filters.gradient, after.shape[1])
         if not ctx.needs_input_grad[0]:
             return None, None, None, None
         return _Convolution.apply(dy, filters.weight, filters, not ctx.transposed), None, None, None
+
+
+def backward(loss: Tensor, layers: list[Filters]) -> None:
+    """`loss.backward()`, for a model with these rerouted layers."""
+    for layer in layers:
+        layer.collecting = True
+    loss.backward()
+    for layer in layers:
+        layer.collecting = False
+        layer.flush()
 
 
 def accelerate(model: nn.Module) -> list[Filters]:

@@ -35,12 +35,10 @@ def test_winograd_gives_torchs_gradients(patches, name):
     plain = RECIPES[name].build().to(memory_format=torch.channels_last)
     quick = copy.deepcopy(plain)
     filters = winograd.accelerate(quick)
-    for net in (plain, quick):
+    for net, layers in ((plain, []), (quick, filters)):
         torch.manual_seed(0)
         patches.rng = np.random.default_rng(1)
-        RECIPES[name].loss(net, patches, 0).backward()
-    for layer in filters:
-        layer.flush()
+        winograd.backward(RECIPES[name].loss(net, patches, 0), layers)
     assert len(filters) == 14
     for a, b in zip(plain.parameters(), quick.parameters(), strict=True):
         assert (a.grad - b.grad).norm() <= 0.01 * a.grad.norm() + 1e-9

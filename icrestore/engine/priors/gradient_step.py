@@ -1,10 +1,33 @@
 """The bundled gradient-step denoiser, D = Id - grad g (Hurault, Leclaire and Papadakis, 2022)."""
 
+import dataclasses
+import math
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from icrestore.engine.priors.unet import EMBEDDING, UNet, fold
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a denoiser is the prior for. The default is plain denoising.
+
+    Inside a converged iteration it does not meet white noise, but the residual blurred by A^T.
+    """
+
+    ill_posedness: float = 0.0  # from 0 with no blur, to 1 where no detail passes
+    scale: int = 1
+    step: float = 1.0  # gamma psi as a share of its usual size; sigma goes with its square root
+
+    def features(self) -> list[float]:
+        return [self.ill_posedness, math.log(self.scale), math.log(self.step) / 2]
+
+
+DENOISING = Task()
+TASK_GAIN = 4  # speeds the learning of the weights that read a task, which start from zero
 
 
 class GradientStepNet(nn.Module):
@@ -18,14 +41,28 @@ class GradientStepNet(nn.Module):
         super().__init__()
         self.embed = nn.Sequential(nn.Linear(2, EMBEDDING), nn.SiLU())
         self.unet = UNet(16, (48, 64, 80), 32, F.silu)
+        self.tasks = nn.Linear(len(DENOISING.features()), EMBEDDING, bias=False)
+        nn.init.zeros_(self.tasks.weight)
 
-    def potential(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        unaware = torch.zeros_like(self.tasks.weight)  # as weights before version 3 are
+        state.setdefault(prefix + "tasks.weight", unaware)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    @property
+    def knows_tasks(self) -> bool:
+        """Whether it was trained for its fixed points, and not only to denoise."""
+        return bool(self.tasks.weight.any())
+
+    def potential(self, x: Tensor, sigma: Tensor | float, task: Task = DENOISING) -> Tensor:
         """g(x), one value a picture, for grey or RGB. Other channels each count as grey."""
         if x.shape[1] not in (1, 3):
-            return torch.stack([self.potential(plane, sigma) for plane in x.split(1, 1)]).sum(0)
+            return torch.stack([self.potential(one, sigma, task) for one in x.split(1, 1)]).sum(0)
         sigma = torch.as_tensor(sigma, device=x.device).to(x).reshape(-1, 1).expand(len(x), 1)
         grey = torch.full_like(sigma, x.shape[1] == 1)
-        embedding = self.embed(torch.cat([(10 * sigma).log(), grey], 1))
+        linear, activation = self.embed
+        embedding = linear(torch.cat([(10 * sigma).log(), grey], 1))
+        embedding = activation(embedding + self.tasks(TASK_GAIN * x.new_tensor(task.features())))
         sigma = sigma[..., None, None]
         rgb = (x.expand(-1, 3, -1, -1) - 0.45) / (2 * (sigma**2 + 0.03**2).sqrt())
         frame = torch.ones_like(x[:, :1])  # lets the network tell the border from a dark edge
@@ -34,10 +71,24 @@ class GradientStepNet(nn.Module):
         r = r[..., : (x.shape[2] + 1) // 2, : (x.shape[3] + 1) // 2]
         return (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
 
-    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+    def forward(self, x: Tensor, sigma: Tensor | float, task: Task = DENOISING) -> Tensor:
         differentiable = torch.is_grad_enabled() and (self.training or x.requires_grad)
         with torch.enable_grad():
             z = x if differentiable and x.requires_grad else x.detach().requires_grad_()
-            g = self.potential(z, sigma).sum()
+            g = self.potential(z, sigma, task).sum()
             (gradient,) = torch.autograd.grad(g, z, create_graph=differentiable)
         return x - gradient
+
+
+@dataclasses.dataclass(frozen=True)
+class Adapted:
+    """The network as the denoiser for one task."""
+
+    net: GradientStepNet
+    task: Task
+
+    def __call__(self, x: Tensor, sigma: float) -> Tensor:
+        return self.net(x, sigma, self.task)
+
+    def potential(self, x: Tensor, sigma: float) -> Tensor:
+        return self.net.potential(x, sigma, self.task)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from icrestore.engine.data_term import DataTerm
 from icrestore.engine.operators import laplacian
 from icrestore.engine.priors.base import Denoiser, Prior
+from icrestore.engine.priors.gradient_step import Task
 from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import presets
@@ -20,6 +21,23 @@ from icrestore.options import Options
 # the sigma that a network would have there.
 SECOND = 0.15
 TV_FIRST, TV_SECOND = 0.6, 0.03
+
+# What `gs` is trained for, as a Method's weight and rho. They are about the paper's own. A heavy
+# fidelity and a strong denoiser converge in a fraction of the steps that light ones take.
+TRAINED_WEIGHT, TRAINED_RHO = 6.0, 1.8
+
+
+def task_of(problem: Problem, step: float = 1.0) -> Task:
+    a = problem.operator
+    return Task(1 - min(a.noise_gain, 1) ** 0.5, a.scale, step)
+
+
+def trained_balance(problem: Problem, task: Task) -> tuple[float, float]:
+    """The weight of the negative log-likelihood in gamma psi, and sigma_1, that `gs` expects."""
+    noise_level = problem.noise_level / problem.operator.flux_gain**0.5
+    size = task.step * task.scale**0.7
+    weight = size * TRAINED_WEIGHT**task.ill_posedness * noise_level**2
+    return weight, size**0.5 * TRAINED_RHO**task.ill_posedness * noise_level * _coarse(problem)
 
 
 def set_up(
