@@ -36,6 +36,12 @@ def need(module: str, extra: str) -> Any:
         raise IcrestoreError(f"this needs {module.partition('.')[0]}: {fix}") from error
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Each of torch's devices and libraries has its own way to say so."""
+    words = "out of memory|allocate memory|ALLOC_FAILED"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
+
+
 def describe(error: Exception, name_file: bool = True) -> str:
     """The cause and the fix, after the file that the system blames if there is one."""
     if isinstance(error, IcrestoreError):
@@ -46,7 +52,7 @@ def describe(error: Exception, name_file: bool = True) -> str:
             return f"{file}no such file or folder: check the name"
         fix = "check the paths, their permissions and the free space"
         return f"{file}{error.strerror or error}: {fix}"
-    if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
+    if is_out_of_memory(error):
         return "out of memory: use fewer --jobs, --device cpu, or a smaller picture"
     return f"unexpected {type(error).__name__} ({error}): please report this"
 

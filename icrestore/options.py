@@ -37,6 +37,7 @@ class Options:
     certificate: bool = False
     certified: bool = False
     weights: dict[str, float] = dataclasses.field(default_factory=dict)  # those given, of WEIGHTS
+    cold_start: bool = False
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Options":

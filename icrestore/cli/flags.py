@@ -151,9 +151,10 @@ class Method(Group):
         "M",
     )
     denoiser: str | None = option(
-        "gs, tv, drunet, gs-drunet, prox-drunet, or a checkpoint file. A,B gives PnP-DYS two.", "D"
+        "gs, gs-v1, tv, drunet, gs-drunet, prox-drunet, or a file. A,B gives PnP-DYS two.", "D"
     )
     iterations: int | None = option("Run exactly this many.", "N")
+    cold_start: bool = switch("--cold-start", "Start from the measurement, and not from fast.")
     preset: str | None = option(
         "The printed settings: cold start, 400 iterations.", "paper", "--preset"
     )
@@ -161,7 +162,7 @@ class Method(Group):
         "mixed or gaussian. Default: gaussian for the baselines, else mixed.", "F"
     )
     certificate: bool = switch("--certificate", "Check a PnP-DYS run against the paper's theorem.")
-    certified: bool = switch("--certified", "Relax the denoisers and step until the theorem holds.")
+    certified: bool = switch("--certified", "Take steps short enough for the theorem to hold.")
     lambda_g: float | None = option("Weight of the Gaussian part.", "X")
     lambda_l: float | None = option("Weight of the Laplace part.", "X")
     lambda_p: float | None = option("Weight of the Poisson part.", "X")

@@ -41,7 +41,7 @@ class DataTerm:
     def _typical(self, curvature: Tensor) -> Tensor:
         return curvature.square().sum() / curvature.sum().clamp_min(1e-30) * self.operator.gram
 
-    def prox(self, v: Tensor, tau: float, rounds: int = 2, steps: int = 3) -> Tensor:
+    def prox(self, v: Tensor, tau: Tensor | float, rounds: int = 2, steps: int = 3) -> Tensor:
         """The x that minimises psi(Ax) + |x - v|^2 / (2 tau).
 
         A Gaussian fidelity under a plain blur has a closed form. Otherwise each round reweights a
@@ -52,14 +52,14 @@ class DataTerm:
         plain = self.weight.ndim == 0 and problem.clipped is None
         if plain and isinstance(self.fidelity, Quadratic) and a.shift_invariant:
             weight = (self.weight * self.fidelity.lambda_g).expand_as(problem.y)
-            return v + data_step(a, problem.y - a.forward(v), weight, v.new_full((1, 1), tau), 0)
+            return v + data_step(a, problem.y - a.forward(v), weight, tau * v.new_ones(1, 1), 0)
         x = v if self._last is None else self._last
         for _ in range(rounds):
             x = self._descend(x, v, tau, steps)
         self._last = x
         return x
 
-    def _descend(self, x: Tensor, v: Tensor, tau: float, steps: int) -> Tensor:
+    def _descend(self, x: Tensor, v: Tensor, tau: Tensor | float, steps: int) -> Tensor:
         a = self.operator
         z = a.forward(x)
         weight = self.weight * self.fidelity.curvature(z, self.problem.unclipped(z))

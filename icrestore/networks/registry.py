@@ -19,26 +19,11 @@ from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
 from icrestore.io import store
-from icrestore.networks import checkpoints, published
-from icrestore.options import FAST, Options, choose
+from icrestore.networks import checkpoints, devices, published
+from icrestore.options import FAST, Options
 
 Net = TypeVar("Net", bound=nn.Module)
 Maker = Callable[[], Denoiser]  # a denoiser may keep state, so each run makes its own
-
-
-def pick_device(name: str) -> torch.device:
-    available: dict[str, Callable[[], bool]] = {
-        "cuda": torch.cuda.is_available,
-        "mps": torch.backends.mps.is_available,
-        "cpu": lambda: True,
-    }
-    if name == "auto":
-        name = next(kind for kind, check in available.items() if check())
-    kind = name.partition(":")[0]
-    choose("device", kind, ("auto", *available))
-    if not available[kind]():
-        raise SettingError(f"torch finds no {kind} device here: use --device cpu")
-    return torch.device(name)
 
 
 def bundled_path(name: str) -> Path:
@@ -47,7 +32,8 @@ def bundled_path(name: str) -> Path:
 
 @functools.lru_cache(8)
 def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Net:
-    with torch.random.fork_rng([]):  # building a network must not disturb the caller's seed
+    # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
+    with torch.random.fork_rng([]), torch.inference_mode(False):
         return checkpoints.install(kind(), checkpoints.read(path), path, device)
 
 
@@ -68,6 +54,7 @@ def _from_file(path: Path, _changed: int, kind: str | None, device: torch.device
 
 DENOISERS: dict[str, Callable[[torch.device], Denoiser]] = {
     "gs": lambda device: own(GradientStepNet, bundled_path("gs"), device),
+    "gs-v1": lambda device: own(GradientStepNet, bundled_path("gs-v1"), device),
     "tv": lambda device: TotalVariation(),
     **{name: functools.partial(published.named, name) for name in published.NETWORKS},
 }
@@ -85,7 +72,8 @@ class _Foreign:
 
 def _maker(spec: Any, device: torch.device) -> Maker:
     if callable(spec):
-        return lambda: _Foreign(spec)
+        here = devices.placed(spec, device)
+        return lambda: _Foreign(here)
     name = os.fspath(spec)
     if name in DENOISERS:
         return lambda: DENOISERS[name](device)
@@ -112,11 +100,12 @@ class Priors:
     device: torch.device
     fast: UnrolledNet
     makers: list[Maker]
+    warnings: Sequence[str] = ()  # about the device
 
     @classmethod
     def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
         """One given denoiser takes the place of each `gs` in the method; two take both places."""
-        device, weights = pick_device(device_name), bundled_path(FAST)
+        (device, warnings), weights = devices.pick(device_name), bundled_path(FAST)
         given = [] if denoiser is None else split(denoiser)
         if options.method == FAST:
             if given:
@@ -126,7 +115,7 @@ class Priors:
                         "fast has its own prior: for --denoiser, add --method dys-gs-tv"
                     )
                 weights = Path(given[0])
-            return cls(device, own(UnrolledNet, weights, device), [])
+            return cls(device, own(UnrolledNet, weights, device), [], warnings)
         places: list[Any] = list(METHODS[options.method].denoisers)
         if len(given) > len(places):
             raise SettingError(
@@ -134,7 +123,8 @@ class Priors:
             )
         if given:
             places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
-        return cls(device, own(UnrolledNet, weights, device), [_maker(p, device) for p in places])
+        makers = [_maker(place, device) for place in places]
+        return cls(device, own(UnrolledNet, weights, device), makers, warnings)
 
     @property
     def assessor(self) -> AssessorNet:

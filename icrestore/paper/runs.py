@@ -104,7 +104,7 @@ def _weights(run: Run) -> list[Path]:
             paths.append(store.fetch(f"weights/{file}", url))
         elif name != "tv":
             file = name if os.path.isfile(name) else name.partition(":")[2]
-            paths.append(registry.bundled_path(name) if name == "gs" else Path(file))
+            paths.append(registry.bundled_path(name) if name in registry.DENOISERS else Path(file))
     return paths
 
 

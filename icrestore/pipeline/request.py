@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from icrestore.degradation import AUTO, FLAG, Degradation
 from icrestore.engine.noise import NOISES, Noise, parameters_of
@@ -23,10 +24,17 @@ DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correl
 _OTHERS = ("noise", "gain", "read_noise", "denoiser", "device", "keep_spots")
 
 
+def _number(value: Any) -> Any:
+    """A NumPy scalar as Python's. It would make float64 tensors, which MPS lacks."""
+    is_scalar = isinstance(value, np.generic | np.ndarray | torch.Tensor) and value.ndim == 0
+    return value.item() if is_scalar else value
+
+
 def _plain(key: str, value: Any) -> Any:
     """Numbers as the command line gives them, so that --resume knows a run made from Python."""
     if key in ("channel_noise", "correlation"):
         return [float(number) for number in value]
+    value = _number(value)
     return float(value) if type(value) is int and key not in ("scale", "iterations") else value
 
 
@@ -37,7 +45,7 @@ def _noise(settings: dict[str, Any]) -> dict[str, Any]:
         noise = {"name": noise.name, **vars(noise)}
     given = dict({"name": noise} if isinstance(noise, str) else noise)
     given |= {k: settings.pop(k) for n in NOISES for k in parameters_of(n) if k in settings}
-    given = {key: value for key, value in given.items() if value is not None}
+    given = {key: _number(value) for key, value in given.items() if value is not None}
     return dict.fromkeys(("name", "sigma_g", "sigma_l", "sigma_p")) | given
 
 
@@ -113,8 +121,6 @@ class Request:
         settings["noise"] = _noise(settings)
         if settings.get("boundary") == "auto":
             del settings["boundary"]
-        if not settings.get("keep_spots"):
-            settings.pop("keep_spots", None)
         if "denoiser" in settings:
             settings["denoiser"] = [
                 os.path.abspath(part) if isinstance(part, str) and os.path.isfile(part) else part
@@ -123,6 +129,9 @@ class Request:
         options = Options.of({k: v for k, v in settings.items() if k not in DEGRADATION + _OTHERS})
         choose("method", options.method, (FAST, *METHODS))
         settings |= {k: v for k, v in vars(options).items() if k != "weights" and v is not None}
+        for later in ("keep_spots", "cold_start"):  # so that --resume knows runs from before them
+            if not settings.get(later):
+                settings.pop(later, None)
         degradation, psf = _degradation(settings)
         request = cls(settings, degradation, options, psf=psf, **for_files)
         if psf is None:

@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import torch
-
 from icrestore.degradation import AUTO, Degradation
+from icrestore.engine.precision import plain_torch
 from icrestore.errors import DivergenceError, SettingError
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
@@ -43,7 +42,7 @@ def _soundest(
     return used, solution
 
 
-@torch.no_grad()
+@plain_torch()
 def run(
     picture: Picture,
     request: Request,
@@ -65,7 +64,7 @@ def run(
     return write(result, picture, request, task, source_type) if task else result
 
 
-@torch.no_grad()
+@plain_torch()
 def restore(
     image: Any,
     *,
@@ -84,6 +83,7 @@ def restore(
     preset: str | None = None,
     strength: float = 1.0,
     iterations: int | None = None,
+    cold_start: bool = False,
     fidelity: str | None = None,
     lambda_g: float | None = None,
     lambda_l: float | None = None,
@@ -136,9 +136,16 @@ def restore(
         return run(Picture(image, axes or ""), request, clean, progress)
     if residual:
         raise SettingError("residual=True is for blurs: with an operator, apply it to the result")
-    settings |= dict.fromkeys(DEGRADATION)  # the operator takes their place
+    replaced = [name for name in (*DEGRADATION, "keep_spots") if _is_given(settings[name])]
+    settings |= dict.fromkeys(replaced) | {"kernel": None}
     request = Request.of(settings | {"method": method or OPERATOR_METHOD})
     degradation = dataclasses.replace(from_flags(request, 1.0), kernel_name="operator")
     solver = Solver(request.options, request.priors(), progress)
     restored = solve_physics(image, operator, degradation, solver, clean)
-    return summarised(Picture(restored, axes or ""), degradation, solver, clean)
+    result = summarised(Picture(restored, axes or ""), degradation, solver, clean)
+    reason = "was not used, as the operator describes the whole measurement: leave it out"
+    return result.remarked(warnings=(f"{name}= {reason}" for name in replaced))
+
+
+def _is_given(value: Any) -> bool:
+    return not (value is None or value is False or (isinstance(value, str) and value == AUTO))

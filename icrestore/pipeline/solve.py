@@ -19,10 +19,11 @@ from icrestore.engine.operators.physics import PhysicsOperator
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
-from icrestore.errors import SettingError
+from icrestore.errors import SettingError, is_out_of_memory
 from icrestore.evaluation import Reference
 from icrestore.io.picture import Picture
 from icrestore.limits import check_size
+from icrestore.networks import devices
 from icrestore.networks.registry import Priors
 from icrestore.options import FAST, Options
 from icrestore.pipeline import history, rounding, tiles
@@ -87,6 +88,26 @@ def solve(
     floats_allowed: bool,
     degradation: Degradation,
 ) -> Solution:
+    """If the device runs out of memory, it starts again with smaller tiles."""
+    work = (measurement, solver, reference, with_residual, floats_allowed, degradation)
+    for halvings in range(tiles.HALVINGS):
+        try:
+            return _in_tiles(*work, halvings)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+    return _in_tiles(*work, tiles.HALVINGS)
+
+
+def _in_tiles(
+    measurement: Measurement,
+    solver: Solver,
+    reference: Picture | None,
+    with_residual: bool,
+    floats_allowed: bool,
+    degradation: Degradation,
+    halvings: int,
+) -> Solution:
     planes, scale, colours = measurement.planes, degradation.scale, measurement.colours
     shape = (len(planes), colours, *(n * scale for n in planes.shape[2:]))
     check_size(shape, "ZSYX")
@@ -94,7 +115,7 @@ def solve(
     if reference and not measurement.is_mosaic:
         truth = Reference(reference.pixels, reference.axes, shape, planes.dtype)
     radius = support_radius(torch.from_numpy(degradation.kernel))
-    cuts = tiles.cut(planes.shape[2:], radius, scale, degradation.boundary == "circular")
+    cuts = tiles.cut(planes.shape[2:], radius, scale, degradation.boundary == "circular", halvings)
     if len(cuts) > 1:  # each tile carries its own margin, wrapped round if need be
         degradation = dataclasses.replace(degradation, boundary="open")
     solver = Solver(solver.options, solver.priors, solver.progress)
@@ -102,6 +123,8 @@ def solve(
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
     residual = np.zeros(planes.shape, np.float32) if with_residual else None
     solution = Solution(result, solver, residual)
+    if halvings:
+        solution.notes.append(f"memory was short, so it was solved in {len(cuts)} smaller tiles")
     whole = colours == planes.shape[1]  # alpha would change its meaning
     if floats_allowed and whole and not degradation.is_harmless and rounding.needs_floats(planes):
         result = solution.planes = result.astype(np.float32)
@@ -177,15 +200,13 @@ def solve_physics(
         raise SettingError(
             f"fast is trained for blurs: with an operator, use method={OPERATOR_METHOD!r}"
         )
-    y = measured.detach().float()
-    if y.device != device:
-        y, physics = y.to(device), physics.to(device)
+    y, physics = measured.detach().float().to(device), devices.placed(physics, device)
     a, known = PhysicsOperator(physics, y.nan_to_num(0, 0, 0)), y.isfinite()
     mask = None if known.all() else known.float()
 
     def error(x: Tensor) -> Tensor:
         assert reference is not None
-        return (x.clamp(0, 1) - torch.as_tensor(reference.pixels).to(x)).square().mean()
+        return (x.clamp(0, 1) - torch.as_tensor(reference.pixels).float().to(x)).square().mean()
 
     problem = Problem(y.where(known, 0), a, noise, float(y[known].mean()), mask)
     x = solver(problem, 1, error if reference else None)[0].to(measured.device)

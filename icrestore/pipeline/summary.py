@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from icrestore.degradation import Degradation
+from icrestore.engine.solvers import defaults
 from icrestore.engine.solvers.certificate import Certificate
 from icrestore.evaluation import Scores, evaluate
 from icrestore.io.picture import Picture
@@ -17,9 +18,9 @@ from icrestore.pipeline.solve import Solution, Solver
 LISTED_PARTS = 6  # the notes name no more than this; the report has them all
 
 
-def _margin(found: Certificate) -> float:
+def _margin(found: Certificate) -> tuple[bool, float]:
     """A picture solved in pieces reports its weakest certificate."""
-    return -math.inf if found.descent_constant is None else found.descent_constant
+    return found.certified, found.descent_constant or -math.inf
 
 
 def score(image: Picture, clean: Picture | None) -> Scores | None:
@@ -34,7 +35,11 @@ def summarised(
     scores = score(restored, reference)
     weakest = min(solver.certificates, key=_margin, default=None)
     rows, method = history.merge(solver.traces), solver.options.method
-    return Result.of(restored.pixels, rows, method, solver.seconds, used, scores, weakest)
+    result = Result.of(restored.pixels, rows, method, solver.seconds, used, scores, weakest)
+    warnings = [*solver.priors.warnings, *defaults.unused(solver.options, used.noise_model)]
+    if solver.options.certified and not all(found.certified for found in solver.certificates):
+        warnings.append("the run could not be certified: see its certificate, or try --denoiser gs")
+    return result.remarked(warnings=warnings)
 
 
 def _noise_of(part: Degradation) -> dict[str, Any]:

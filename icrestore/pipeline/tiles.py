@@ -8,6 +8,7 @@ import numpy as np
 
 WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
+HALVINGS, SMALLEST = 3, 96  # of that side if memory is short; beyond, a tile is mostly margin
 BLEND, CONTEXT = 8, 24  # half the cross-fade, and what the prior sees beyond it
 
 
@@ -42,11 +43,16 @@ def _spans(size: int, side: int, radius: int, scale: int, circular: bool) -> lis
 
 
 def cut(
-    shape: tuple[int, ...], radii: tuple[int, ...], scale: int, circular: bool
+    shape: tuple[int, ...], radii: tuple[int, ...], scale: int, circular: bool, halvings: int = 0
 ) -> list[tuple[Span, Span]]:
-    """The (rows, columns) of each tile, for a kernel that reaches so far down and across."""
+    """The (rows, columns) of each tile, for a kernel that reaches so far down and across.
+
+    `halvings` makes them smaller, for a device that is short of memory.
+    """
     side = max(SIDE, 4 * max(radii))
-    if math.prod(shape) * scale**2 <= WHOLE or max(shape) * scale <= side:
+    if halvings:
+        side = max(min(side, max(shape) * scale) >> halvings, SMALLEST)
+    if (math.prod(shape) * scale**2 <= WHOLE and not halvings) or max(shape) * scale <= side:
         side, circular = max(shape) * scale, False
     rows, columns = (_spans(n, side, r, scale, circular) for n, r in zip(shape, radii, strict=True))
     return list(itertools.product(rows, columns))

@@ -10,7 +10,7 @@ import typer
 from icrestore.cli import console
 from icrestore.cli.app import launch
 from icrestore.errors import SettingError
-from icrestore.networks import checkpoints, registry
+from icrestore.networks import checkpoints, devices, registry
 from icrestore.options import choose, positive
 from icrestore.training import loop, pictures
 from icrestore.training.recipes import RECIPES
@@ -40,7 +40,8 @@ def train(
     for name in (names := networks or list(RECIPES)):
         choose("network", name, RECIPES)
     begin = 0.0 if scratch else begin
-    where = registry.pick_device(device)
+    where, remarks = devices.pick(device)
+    console.warn("training", remarks)
     if where.type == "cpu":
         torch.set_flush_denormal(True)
     elif jobs > 1:

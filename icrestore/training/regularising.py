@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from icrestore.engine.data_step import dot
 from icrestore.engine.data_term import DataTerm
 from icrestore.engine.operators import fourier_filter
+from icrestore.engine.precision import full_float32
 from icrestore.engine.priors import spectrum
 from icrestore.engine.priors.base import Prior
 from icrestore.engine.priors.gradient_step import DENOISING, Adapted, GradientStepNet
@@ -88,7 +89,7 @@ def fixed_point_loss(net: GradientStepNet, patches: Patches, size: int) -> tuple
     """A surrogate whose gradient is that of the fixed points' log error, and the penalty there."""
     rng, device = patches.rng, device_of(net)
     problem, x, scored = random_problem(patches, 4, size, device)
-    step = log_uniform(rng, 0.06, 0.7) if rng.random() < 0.15 else log_uniform(rng, 0.7, 1.15)
+    step = log_uniform(rng, 0.04, 0.7) if rng.random() < 0.15 else log_uniform(rng, 0.7, 1.15)
     point = FixedPoint.of(net, problem, step)
     with torch.no_grad():
         (taught,) = deque(_teacher(device)(problem), maxlen=1)
@@ -128,13 +129,15 @@ def lipschitz_penalty(prior: Prior, x: Tensor, patches: Patches) -> Tensor:
     end, picture = (excess > 0).nonzero().T
     if not len(end):
         return x.new_zeros(())
-    x, v, length = x[picture], vectors[end, picture], spectrum.NUDGE * prior.sigma
+    x, v = x[picture], vectors[end, picture]
+    length = spectrum.nudge(v, prior.sigma)
     ahead, behind = prior(torch.cat([x + length * v, x - length * v])).chunk(2)
-    quotient = 1 - dot(v, ahead - behind).flatten() / (2 * length)
+    quotient = 1 - (dot(v, ahead - behind) / (2 * length)).flatten()
     over = torch.where(end == 0, (LEAST - quotient) / 4, quotient - GREATEST).relu()
     return F.smooth_l1_loss(over, 0 * over, reduction="sum", beta=0.08) / values.shape[1]
 
 
+@full_float32()
 def prior_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     assert isinstance(net, GradientStepNet)
     if progress < DENOISING_FIRST:
@@ -145,6 +148,7 @@ def prior_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     return restoring + DENOISING_SHARE * denoising + firmness * (penalty + DENOISING_SHARE * other)
 
 
+@full_float32()
 def prior_scores(net: nn.Module, x: Tensor) -> dict[str, float]:
     """PSNR as a denoiser and at the fixed points, and L at the first of them."""
     assert isinstance(net, GradientStepNet)

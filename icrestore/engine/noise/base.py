@@ -54,6 +54,8 @@ class Noise(ABC):
         for key, value in dataclasses.asdict(self).items():
             if not (math.isfinite(value) and 0 <= value <= 1e36):
                 raise SettingError(f"{key} is {value}: give a finite number, 0 or more")
+            if not isinstance(value, int) and type(value) is not float:
+                object.__setattr__(self, key, float(value))  # NumPy's would make float64 tensors
 
     @abstractmethod
     def sample(self, z: Tensor, generator: torch.Generator) -> Tensor:

@@ -16,6 +16,9 @@ class PhysicsOperator(Operator):
 
     def __init__(self, physics: Any, y: Tensor) -> None:
         self.physics = physics
+        buffers = physics.buffers() if isinstance(physics, torch.nn.Module) else ()
+        is_double = any(buffer.dtype in (torch.float64, torch.complex128) for buffer in buffers)
+        self.dtype = torch.float64 if is_double else y.dtype  # of what it works on
         x = self.adjoint(y)
         x = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
         for _ in range(20):
@@ -24,10 +27,10 @@ class PhysicsOperator(Operator):
         self.flux_gain = float(1.02 * x.norm())  # power iteration arrives from below
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.physics.A(x)
+        return self.physics.A(x.to(self.dtype)).to(x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.physics.A_adjoint(y)
+        return self.physics.A_adjoint(y.to(self.dtype)).to(y.dtype)
 
     def push(self, multiplier: Tensor) -> Tensor:
         return multiplier.max() * self.flux_gain

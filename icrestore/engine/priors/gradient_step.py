@@ -27,6 +27,7 @@ class Task:
 
 
 DENOISING = Task()
+FAINTEST = 1e-5  # a sigma below this sets the thresholds as this does; at 0, D is the identity
 TASK_GAIN = 4  # speeds the learning of the weights that read a task, which start from zero
 
 
@@ -58,10 +59,11 @@ class GradientStepNet(nn.Module):
         """g(x), one value a picture, for grey or RGB. Other channels each count as grey."""
         if x.shape[1] not in (1, 3):
             return torch.stack([self.potential(one, sigma, task) for one in x.split(1, 1)]).sum(0)
-        sigma = torch.as_tensor(sigma, device=x.device).to(x).reshape(-1, 1).expand(len(x), 1)
+        sigma = torch.as_tensor(sigma, dtype=x.dtype).to(x.device, copy=True)
+        sigma = sigma.reshape(-1, 1).expand(len(x), 1)
         grey = torch.full_like(sigma, x.shape[1] == 1)
         linear, activation = self.embed
-        embedding = linear(torch.cat([(10 * sigma).log(), grey], 1))
+        embedding = linear(torch.cat([(10 * sigma.clamp_min(FAINTEST)).log(), grey], 1))
         embedding = activation(embedding + self.tasks(TASK_GAIN * x.new_tensor(task.features())))
         sigma = sigma[..., None, None]
         rgb = (x.expand(-1, 3, -1, -1) - 0.45) / (2 * (sigma**2 + 0.03**2).sqrt())
@@ -72,9 +74,11 @@ class GradientStepNet(nn.Module):
         return (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
 
     def forward(self, x: Tensor, sigma: Tensor | float, task: Task = DENOISING) -> Tensor:
-        differentiable = torch.is_grad_enabled() and (self.training or x.requires_grad)
-        with torch.enable_grad():
-            z = x if differentiable and x.requires_grad else x.detach().requires_grad_()
+        learned = x.requires_grad or (torch.is_tensor(sigma) and sigma.requires_grad)
+        differentiable = torch.is_grad_enabled() and (self.training or learned)
+        with torch.inference_mode(False), torch.enable_grad():
+            z = x.clone() if x.is_inference() else x
+            z = z if differentiable and z.requires_grad else z.detach().requires_grad_()
             g = self.potential(z, sigma, task).sum()
             (gradient,) = torch.autograd.grad(g, z, create_graph=differentiable)
         return x - gradient

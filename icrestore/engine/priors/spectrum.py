@@ -7,11 +7,17 @@ from torch import Tensor
 
 from icrestore.engine.data_step import dot
 
-NUDGE = 0.3  # a finite difference's length, in sigmas: far above rounding, and under any curvature
+NUDGE = 0.08  # sigmas: far above rounding, and too little to meet the Hessian's own variation
 
 
 def unit(v: Tensor) -> Tensor:
     return v * dot(v, v).clamp_min(1e-30).rsqrt()
+
+
+def nudge(v: Tensor, sigma: float) -> Tensor:
+    """The multiple of each picture of v that makes a good finite difference."""
+    peak = v.abs().amax(tuple(range(1, v.ndim)), keepdim=True)
+    return NUDGE * sigma / peak.clamp_min(1e-9)
 
 
 def extremes(
@@ -24,12 +30,12 @@ def extremes(
     out. Flat regions put thousands of eigenvalues just under the greatest, among which power
     iteration would take hundreds of steps to find it.
     """
-    length, clean = NUDGE * sigma, denoise(x)
-    basis, images = [unit(start)], []
+    clean, basis, images = denoise(x), [unit(start)], []
     for _ in range(steps):
+        length = nudge(basis[-1], sigma)
         images.append(basis[-1] - (denoise(x + length * basis[-1]) - clean) / length)
         following = images[-1]
-        for earlier in reversed(basis):
+        for earlier in basis * 2:  # what one pass leaves may be all rounding error
             following = following - dot(following, earlier) * earlier
         basis.append(unit(following))
     vectors, mapped = (torch.stack(part[:steps], 1).flatten(2) for part in (basis, images))

@@ -22,6 +22,11 @@ def _squared_length(p: Tensor) -> Tensor:
     return sum((part**2 for part in p[1:]), p[0] ** 2)
 
 
+def _weights(x: Tensor, sigma: Tensor | float) -> Tensor:
+    """One sigma for the batch, or one for each picture."""
+    return torch.as_tensor(sigma, dtype=x.dtype).to(x.device).view(-1, *[1] * (x.ndim - 1))
+
+
 class TotalVariation:
     """D(x) = the u that minimises |u - x|^2 / 2 + sigma sum |grad u|, channel by channel.
 
@@ -34,20 +39,22 @@ class TotalVariation:
         self.steps = steps
         self.dual: Tensor | None = None
 
-    def __call__(self, x: Tensor, sigma: float) -> Tensor:
-        steps = self.steps
+    def __call__(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        steps, weight = self.steps, _weights(x, sigma)
+        rate = 1 / (4 * (x.ndim - 2) * weight.clamp_min(1e-9))
         if self.dual is None or self.dual.shape[1:] != x.shape:
             self.dual, steps = x.new_zeros(x.ndim - 2, *x.shape), 3 * steps
         p = ahead = self.dual
         for step in range(steps):
-            slope = differences(x.add(divergence(ahead), alpha=sigma))
-            q = ahead.add(slope, alpha=1 / (4 * len(slope) * sigma))
+            slope = differences(x.addcmul(divergence(ahead), weight))
+            q = ahead.addcmul(slope, rate)
             q = q * _squared_length(q).clamp_min(1).rsqrt()
             p, ahead = q, q.lerp(p, -step / (step + 3))
         self.dual = p.detach()
-        return x.add(divergence(p), alpha=sigma)
+        return x.addcmul(divergence(p), weight)
 
-    def potential(self, x: Tensor, sigma: float) -> Tensor:
+    def potential(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         """The Moreau envelope g, for which this denoiser is Id - grad g."""
         u = self(x, sigma)
-        return (sigma * differences(u).norm(dim=0) + (u - x) ** 2 / 2).flatten(1).sum(1)
+        variation = _weights(x, sigma) * differences(u).norm(dim=0)
+        return (variation + (u - x) ** 2 / 2).flatten(1).sum(1)

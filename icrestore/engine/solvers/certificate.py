@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from icrestore.engine.priors import spectrum
 from icrestore.engine.priors.base import Prior
+from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.solvers.methods import Setup
 
-FIRST_PROBE, LATER_PROBES, PROBE_EVERY = 15, 3, 5  # power iterations, and iterations between
-MARGIN = 1.3  # on L and beta, which may grow along the run
+PROBE_STEPS = 12  # of Lanczos' method; each probe goes on from the last one's eigenvectors
+PROBED = frozenset(4**power for power in range(12))  # these iterations, and the last
+MARGIN = 1.1  # on L and beta, which may grow along the run
+FIRST_LIPSCHITZ = 0.1  # leaves four fifths of the step that the theorem allows at L = 0
 
 
 def descent_constant(
@@ -27,13 +31,16 @@ def descent_constant(
 
 @dataclasses.dataclass(frozen=True)
 class Certificate:
-    """`lipschitz` is an estimate, from below, of the constant of Id - D1 along the run."""
+    """`lipschitz` is an estimate, from below, of the constant of Id - D1 along the run, and `alpha`
+    relaxes D1. The theorem asks only that D2 be a proximal map, as it is if `second_lipschitz` is
+    under 1. That is None for total variation, which is one by construction."""
 
     lipschitz: float
     beta: float
     gamma: float
     eta: float | None
     alpha: float
+    second_lipschitz: float | None = None
 
     @property
     def descent_constant(self) -> float | None:
@@ -41,18 +48,21 @@ class Certificate:
 
     @property
     def certified(self) -> bool:
-        return (self.descent_constant or 0) > 0
+        return (self.descent_constant or 0) > 0 and (self.second_lipschitz or 0) < 1
 
     def __str__(self) -> str:
-        value = self.descent_constant
+        value, second = self.descent_constant, self.second_lipschitz
         shown = "undefined" if value is None else f"{value:.4g}"
-        figures = f"L = {self.lipschitz:.3g} (an estimate), beta = {self.beta:.4g}, Lambda {shown}"
+        estimates = "an estimate" + ("" if second is None else f"; {second:.3g} for D2")
+        figures = f"L = {self.lipschitz:.3g} ({estimates}), beta = {self.beta:.4g}, Lambda {shown}"
         if self.certified:
             steps = f"alpha = {self.alpha:.3g}, gamma = {self.gamma:.3g}, eta = {self.eta:.3g}"
             return f"{figures}: positive, so the energy must fall ({steps})"
         reasons = []
         if self.lipschitz >= 0.5:
             reasons.append("L >= 1/2, so no gamma and eta make Lambda positive")
+        if (second or 0) >= 1:
+            reasons.append("D2 may not be a proximal map")
         if (best := descent_constant(0, self.beta, self.gamma, self.eta)) is None:
             reasons.append("the step is a Fourier filter, not a scalar eta")
         elif best <= 0:
@@ -68,6 +78,7 @@ class _Watched(Prior):
     before: Tensor = dataclasses.field(init=False)
     after: Tensor = dataclasses.field(init=False)
     direction: Tensor | None = None
+    lipschitz: float = 0.0  # the greatest that was found
 
     def __call__(self, x: Tensor) -> Tensor:
         self.before, self.after = x, super().__call__(x)
@@ -77,19 +88,22 @@ class _Watched(Prior):
         """phi at the last output, where D is the proximal map of phi."""
         return self.potential(self.before) - (self.before - self.after).square().sum() / 2
 
-    def lipschitz(self) -> float:
-        """Power iteration on finite differences, going on from the last direction found."""
-        x, steps, size = self.before, LATER_PROBES, 0.0
+    def probe(self) -> None:
+        if _is_tv(self):  # Id less the proximal map of a convex function has L = 1
+            self.lipschitz = self.alpha
+            return
+        x = self.before
         if self.direction is None:
-            noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
-            self.direction, steps = noise.to(x), FIRST_PROBE
-        for _ in range(steps):
-            nudge = self.direction * (0.05 * self.sigma / self.direction.abs().max())
-            change = nudge - (Prior.__call__(self, x + nudge) - self.after)
-            if (size := float(change.norm() / nudge.norm())) == 0:
-                break
-            self.direction = change
-        return size
+            self.direction = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+        values, vectors = spectrum.extremes(
+            super().__call__, x, self.sigma, self.direction, PROBE_STEPS
+        )
+        self.direction = vectors[0] + 2 * vectors[1]  # the two may be one vector, of either sign
+        self.lipschitz = max(self.lipschitz, float(values.abs().max()))
+
+
+def _is_tv(prior: Prior) -> bool:
+    return isinstance(prior.denoiser, TotalVariation)
 
 
 class Inspector:
@@ -98,14 +112,16 @@ class Inspector:
     def __init__(self, setup: Setup) -> None:
         self.first, self.second = (_Watched(p.denoiser, p.sigma, p.alpha) for p in setup.priors)
         self.setup = dataclasses.replace(setup, priors=[self.first, self.second])
-        self.lipschitz = self.beta = 0.0
-        self.count = 0
+        self.beta = 0.0
 
-    def observe(self, x: Tensor) -> None:
-        if self.count % PROBE_EVERY == 0:
-            self.lipschitz = max(self.lipschitz, self.first.lipschitz())
+    def observe(self, count: int, x: Tensor) -> None:
+        if count in PROBED:
+            self._probe()
         self.beta = max(self.beta, self.setup.data.lipschitz(x))
-        self.count += 1
+
+    def _probe(self) -> None:
+        self.first.probe()
+        self.second.probe()
 
     def energy(self) -> float:
         """Theta(x, u, w) after the last iteration."""
@@ -120,30 +136,48 @@ class Inspector:
         return float(self.setup.data.value(x)) + parts / gamma
 
     def certificate(self) -> Certificate:
-        setup = self.setup
-        return Certificate(self.lipschitz, self.beta, setup.gamma, setup.eta, self.first.alpha)
+        self._probe()
+        first, setup = self.first, self.setup
+        second = None if _is_tv(self.second) else self.second.lipschitz
+        return Certificate(first.lipschitz, self.beta, setup.gamma, setup.eta, first.alpha, second)
 
 
-def measure(setup: Setup, x: Tensor) -> tuple[float, float]:
-    """L of the unrelaxed first denoiser, and beta, at x."""
-    first = _Watched(setup.priors[0].denoiser, setup.priors[0].sigma)
-    first(x)
-    return first.lipschitz(), setup.data.lipschitz(x)
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """What a certified run must allow for: beta, and each denoiser's L before it is relaxed."""
+
+    beta: float
+    first: float = 1.0
+    second: float = 0.0
+
+    def after(self, found: Certificate, setup: Setup) -> "Bounds":
+        first, second = setup.priors
+        return Bounds(
+            max(self.beta, found.beta),
+            max(self.first, found.lipschitz / first.alpha),
+            max(self.second, (found.second_lipschitz or 0) / second.alpha),
+        )
 
 
-def certify(setup: Setup, lipschitz: float, beta: float) -> Setup:
-    """The least relaxation that makes Lambda positive. gamma shrinks with the denoisers, which
-    keeps the balance between fidelity and prior."""
+def certify(setup: Setup, bounds: Bounds) -> Setup:
+    """The same balance of fidelity and priors, arranged so that the theorem holds.
 
-    lipschitz, beta = MARGIN * lipschitz, MARGIN * beta
+    It needs L < 1/2 of the first denoiser, which no strong one has, but only L < 1 of the second.
+    The objective is the same in either order, so the weaker goes first, relaxed. gamma is then the
+    largest that keeps Lambda positive, and the denoisers' strengths shrink with it.
+    """
 
-    def height(alpha: float, eta: float) -> float:
-        value = descent_constant(alpha * lipschitz, beta, alpha * setup.gamma, eta)
-        return -math.inf if value is None else value
+    def longest(eta: float) -> float:
+        """Lambda is a / gamma - b."""
+        lipschitz, beta = MARGIN * FIRST_LIPSCHITZ, MARGIN * bounds.beta
+        a = descent_constant(lipschitz, 0, 1, eta) or 0
+        return a / (a - (descent_constant(lipschitz, beta, 1, eta) or -math.inf))
 
-    alpha, etas = 1.0, np.linspace(0.05, 1, 20).tolist()
-    while max(height(alpha, eta) for eta in etas) <= 0 and alpha > 1e-12:
-        alpha *= 0.95
-    priors = [dataclasses.replace(prior, alpha=alpha) for prior in setup.priors]
-    eta = max(etas, key=lambda eta: height(alpha, eta))
-    return dataclasses.replace(setup, priors=priors, gamma=alpha * setup.gamma, eta=eta)
+    eta = max(np.linspace(0.05, 1, 20).tolist(), key=lambda eta: eta * longest(eta))
+    share = min(longest(eta) / setup.gamma, 1)
+    weak, strong = sorted(setup.priors, key=lambda prior: (not _is_tv(prior), prior.sigma))
+    first = weak.shortened(share).relaxed(FIRST_LIPSCHITZ / bounds.first)
+    second = strong.shortened(share).relaxed(1 / max(1.02 * bounds.second, 1))
+    return dataclasses.replace(
+        setup, priors=[first, second], gamma=share * setup.gamma, eta=eta, reversed=True
+    )

@@ -7,15 +7,16 @@ import dataclasses
 from collections.abc import Sequence
 
 from icrestore.engine.data_term import DataTerm
+from icrestore.engine.noise import Gaussian, Noise
 from icrestore.engine.operators import laplacian
 from icrestore.engine.priors.base import Denoiser, Prior
-from icrestore.engine.priors.gradient_step import Task
+from icrestore.engine.priors.gradient_step import Adapted, GradientStepNet, Task
 from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import presets
 from icrestore.engine.solvers.loop import Stop
-from icrestore.engine.solvers.methods import Method, Setup
-from icrestore.options import Options
+from icrestore.engine.solvers.methods import METHODS, Method, Setup
+from icrestore.options import Options, flag
 
 # A second network's sigma as a share of the first's, and TV's weight in either place as a share of
 # the sigma that a network would have there.
@@ -25,6 +26,7 @@ TV_FIRST, TV_SECOND = 0.6, 0.03
 # What `gs` is trained for, as a Method's weight and rho. They are about the paper's own. A heavy
 # fidelity and a strong denoiser converge in a fraction of the steps that light ones take.
 TRAINED_WEIGHT, TRAINED_RHO = 6.0, 1.8
+CONVERGED, CERTIFIED_STOP = Stop(400, 1e-7), Stop(2000, 1e-9)
 
 
 def task_of(problem: Problem, step: float = 1.0) -> Task:
@@ -40,41 +42,81 @@ def trained_balance(problem: Problem, task: Task) -> tuple[float, float]:
     return weight, size**0.5 * TRAINED_RHO**task.ill_posedness * noise_level * _coarse(problem)
 
 
+def _plain_balance(method: Method, problem: Problem, task: Task) -> tuple[float, float]:
+    """The same two for any other denoiser. With no blur, weight = rho = 1 is exact."""
+    noise_level = problem.noise_level / problem.operator.flux_gain**0.5
+    weight = method.weight**task.ill_posedness * task.scale**0.7 * noise_level**2
+    rho = method.rho * (noise_level / 0.05) ** 0.08  # heavy noise wants more
+    return weight, rho**task.ill_posedness * task.scale**0.6 * noise_level * _coarse(problem)
+
+
+def _is_trained(method: Method, first: Denoiser, options: Options) -> bool:
+    trained = isinstance(first, GradientStepNet) and first.knows_tasks
+    return trained and method.proximal and options.preset is None
+
+
+def _stop(method: Method, options: Options, trained: bool, warm: bool) -> Stop:
+    if options.preset or options.iterations:
+        return Stop(options.iterations or presets.ITERATIONS)
+    if options.certified:
+        return CERTIFIED_STOP
+    if trained:
+        return CONVERGED
+    if method.warm and not warm:
+        return Stop(presets.ITERATIONS, method.stop.tolerance / 100)
+    return method.stop
+
+
 def set_up(
     method: Method, problem: Problem, denoisers: Sequence[Denoiser], options: Options, warm: bool
 ) -> Setup:
-    a, paper = problem.operator, options.preset == "paper"
-    scale, flux_gain = a.scale, a.flux_gain
     mixed = options.fidelity == "mixed" if options.fidelity else method.mixed
     noise = problem.noise if mixed else problem.as_gaussian().noise
-    given = options.weights
+    given, paper, task = options.weights, options.preset == "paper", task_of(problem)
     if paper:
-        given = presets.paper_preset(method.family, problem.noise, scale) | given
+        given = presets.paper_preset(method.family, problem.noise, task.scale) | given
 
-    ill_posedness = 1 - min(a.noise_gain, 1) ** 0.5  # 0 for denoising: weight = rho = 1 is exact
-    weight = method.weight**ill_posedness * scale**0.7 * problem.noise_level**2 / flux_gain
-    fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
-    lambdas = {name: given[name] for name in vars(fidelity) if name in given}
+    weight, level = _plain_balance(method, problem, task)
+    first, *others = denoisers
+    if trained := _is_trained(method, first, options):
+        assert isinstance(first, GradientStepNet)
+        if given.keys() - {"rho2"}:  # a weight then means the same beside any denoiser
+            task = task_of(problem, weight / trained_balance(problem, task)[0])
+        first = Adapted(first, task)
+        weight, first_level = trained_balance(problem, task)
+    levels = [first_level if trained else level, SECOND * level]
 
-    noise_level = problem.noise_level / flux_gain**0.5
-    rho = method.rho * (noise_level / 0.05) ** 0.08  # heavy noise wants more
-    level = rho**ill_posedness * scale**0.6 * noise_level * _coarse(problem)
     priors = []
-    for place, denoiser in enumerate(denoisers):
-        sigma = level * (1, SECOND)[place]
+    for place, (denoiser, sigma) in enumerate(zip([first, *others], levels, strict=False)):
         if isinstance(denoiser, TotalVariation):
             sigma *= (TV_FIRST, TV_SECOND)[place]
         if (ratio := given.get(f"rho{place + 1}")) is not None:
             sigma = ratio * problem.noise.total
         priors.append(Prior(denoiser, sigma * options.strength))
 
-    stop = method.stop
-    if method.warm and not warm:
-        stop = Stop(presets.ITERATIONS, stop.tolerance / 100)
-    if paper or options.iterations:
-        stop = Stop(options.iterations or presets.ITERATIONS)
+    fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
+    lambdas = {name: given[name] for name in vars(fidelity) if name in given}
     data = DataTerm(problem, dataclasses.replace(fidelity, **lambdas))
-    return Setup(data, priors, given.get("gamma", method.gamma), given.get("eta"), stop, paper)
+    gamma, stop = given.get("gamma", method.gamma), _stop(method, options, trained, warm)
+    return Setup(data, priors, gamma, given.get("eta"), stop, paper, trained)
+
+
+def unused(options: Options, noise: Noise) -> list[str]:
+    """A warning for each setting that was given and has no effect."""
+    method, reasons = METHODS.get(options.method), {}
+    if options.cold_start and (method is None or options.preset):
+        reasons["cold_start"] = f"{'the preset' if method else options.method} always starts cold"
+    if method is not None:
+        mixed = options.fidelity == "mixed" if options.fidelity else method.mixed
+        has = vars((noise if mixed else Gaussian(1)).fidelity(1, 0.5))
+        kind = f"the fidelity for {noise.name} noise" if mixed else "the Gaussian fidelity"
+        reasons |= dict.fromkeys({"lambda_l", "lambda_p"} - has.keys(), f"{kind} has none")
+        if len(method.denoisers) < 2:
+            reasons["rho2"] = f"{options.method} has one denoiser"
+        if not method.relaxed:
+            reasons["eta"] = f"{options.method} has no relaxation"
+    given = [name for name in (*options.weights, "cold_start") if name in reasons]
+    return [f"{flag(name)} was not used, as {reasons[name]}: leave it out" for name in given]
 
 
 def _coarse(problem: Problem) -> float:

@@ -10,6 +10,7 @@ from icrestore.engine.data_term import DataTerm
 from icrestore.engine.operators import fourier_filter
 from icrestore.engine.priors.base import Prior
 from icrestore.engine.solvers import recursions
+from icrestore.engine.solvers.anderson import Anderson
 from icrestore.engine.solvers.loop import Stop
 
 
@@ -23,17 +24,22 @@ class Setup:
     eta: float | None  # None: a Fourier filter sized to the fidelity's curvature
     stop: Stop
     paper_preset: bool  # the paper's settings, from a cold start
+    accelerated: bool = False  # by Anderson's method, unless eta is given
+    reversed: bool = False  # the main prior is the second
 
     def relaxation(self, x: Tensor) -> recursions.Map:
         """The filter lets fine detail, which the data hardly constrain, take a full step."""
         if (eta := self.eta) is not None:
             return lambda step: eta * step
         multiplier = 1 / (1.1 + 0.9 * self.gamma * self.data.curvature(x))
-        return lambda step: fourier_filter(step, multiplier)
+        return self.hastened(lambda step: fourier_filter(step, multiplier))
+
+    def hastened(self, relax: recursions.Map) -> recursions.Map:
+        return Anderson(relax) if self.accelerated else relax
 
     def governing(self, x: Tensor) -> Tensor:
         """The w that the first denoiser would turn into x, if x were a fixed point."""
-        return x if self.paper_preset else x - self.gamma * self.data.gradient(x)
+        return x if self.paper_preset or self.reversed else x - self.gamma * self.data.gradient(x)
 
 
 def _dys(run: Setup, x: Tensor) -> Iterator[Tensor]:
@@ -48,7 +54,8 @@ def _pgd(run: Setup, x: Tensor) -> Iterator[Tensor]:
 
 
 def _drs(run: Setup, x: Tensor) -> Iterator[Tensor]:
-    return recursions.douglas_rachford(run.governing(x), run.data, run.priors[0], run.gamma)
+    eta = run.hastened(lambda step: step)
+    return recursions.douglas_rachford(run.governing(x), run.data, run.priors[0], run.gamma, eta)
 
 
 def _gs_pnp(run: Setup, x: Tensor) -> Iterator[Tensor]:
@@ -70,20 +77,24 @@ class Method:
     family: str  # whose printed settings it takes
     denoisers: tuple[str, ...]
     mixed: bool  # whether the paper gives it the mixed-noise fidelity
-    # Tuned: gamma psi = weight x variance x the negative log-likelihood, and sigma_1 = rho x the
-    # noise's standard deviation, both under a strong blur.
+    # For a plain denoiser under a strong blur: gamma psi = weight x variance x the negative
+    # log-likelihood, and sigma_1 = rho x the noise's standard deviation.
     weight: float
     rho: float
     gamma: float = 1.0
     stop: Stop = Stop(100, 1e-6)  # noqa: RUF009
     warm: bool = True  # starts from the result of `fast`
+    proximal: bool = True  # comes to rest where the denoiser is a proximal map, as `gs` is trained
+    relaxed: bool = False  # has an eta
 
 
 METHODS = {
-    "dys-gs-gs": Method(_dys, "dys", ("gs", "gs"), True, 1.0, 0.5, gamma=2.0),
-    "dys-gs-tv": Method(_dys, "dys", ("gs", "tv"), True, 1.0, 0.5, gamma=2.0),
-    "pgd": Method(_pgd, "pgd", ("gs",), True, 1.0, 0.5),
-    "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45),
+    "dys-gs-gs": Method(_dys, "dys", ("gs", "gs"), True, 1.0, 0.5, gamma=2.0, relaxed=True),
+    "dys-gs-tv": Method(_dys, "dys", ("gs", "tv"), True, 1.0, 0.5, gamma=2.0, relaxed=True),
+    "pgd": Method(_pgd, "pgd", ("gs",), True, 1.0, 0.5, relaxed=True),
+    "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45, proximal=False),
     "drs": Method(_drs, "drs", ("gs",), False, 1.0, 0.5),
-    "dpir": Method(_dpir, "dpir", ("gs",), False, 3.0, 0.82, stop=Stop(8), warm=False),
+    "dpir": Method(
+        _dpir, "dpir", ("gs",), False, 3.0, 0.82, stop=Stop(8), warm=False, proximal=False
+    ),
 }

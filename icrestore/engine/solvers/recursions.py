@@ -34,11 +34,13 @@ def proximal_gradient(
         yield u
 
 
-def douglas_rachford(x: Tensor, data: DataTerm, denoise: Map, gamma: float) -> Iterator[Tensor]:
-    """PnP-DRS."""
+def douglas_rachford(
+    x: Tensor, data: DataTerm, denoise: Map, gamma: float, eta: Map
+) -> Iterator[Tensor]:
+    """PnP-DRS. The paper's has eta = 1."""
     while True:
         y = denoise(x)
-        x = x + data.prox(2 * y - x, gamma) - y
+        x = x + eta(data.prox(2 * y - x, gamma) - y)
         yield y
 
 

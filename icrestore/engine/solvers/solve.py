@@ -9,6 +9,7 @@ from torch import Tensor
 
 from icrestore.engine import highlights
 from icrestore.engine.operators import fourier_filter, laplacian
+from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import certificate, loop, presets
@@ -52,7 +53,7 @@ def solve(
     else:
         method = METHODS[options.method]
         warm = method.warm or problem.mask is not None  # a cold start is slow to fill gaps
-        warm = warm and options.preset is None and a.shift_invariant
+        warm = warm and a.shift_invariant and not (options.preset or options.cold_start)
         if warm:
             start = fast(net, problem, _stages(problem), options.strength)
         if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi
@@ -105,6 +106,7 @@ def fast(
     return loop.run(net(problem, stages, half), start, loop.Stop(stages), _unrated(observe))
 
 
+@full_float32()
 def _inspect(
     method: Method, setup: Setup, start: Tensor, certified: bool, observe: Observer
 ) -> tuple[Tensor, certificate.Certificate]:
@@ -114,7 +116,7 @@ def _inspect(
         inspector = certificate.Inspector(chosen)
 
         def watch(count: int, x: Tensor, residual: Tensor) -> None:
-            inspector.observe(x)
+            inspector.observe(count, x)
             observe(count, x, residual, inspector.energy() if certified else None)
 
         x = loop.run(method.begin(inspector.setup, start), start, chosen.stop, watch)
@@ -122,12 +124,12 @@ def _inspect(
 
     if not certified:
         return attempt(setup)
-    lipschitz, beta = certificate.measure(setup, start)
+    bounds = certificate.Bounds(setup.data.lipschitz(start))
     for _ in range(4):
-        x, found = attempt(certificate.certify(setup, lipschitz, beta))
+        x, found = attempt(chosen := certificate.certify(setup, bounds))
         if found.certified:
             break
-        lipschitz, beta = max(lipschitz, found.lipschitz / found.alpha), max(beta, found.beta)
+        bounds = bounds.after(found, chosen)
     return x, found
 
 
