@@ -20,7 +20,10 @@ _HARMLESS = (
     "pytorch_lightning.callbacks.model_checkpoint.ModelCheckpoint",
     "pytorch_lightning.callbacks.early_stopping.EarlyStopping",
     "lightning_fabric.utilities.data.AttributeDict",
+    "lightning.fabric.utilities.data.AttributeDict",
+    "lightning.pytorch.utilities.parsing.AttributeDict",
 )
+GRADIENT_STEP_PREFIX = "student_grad.model."  # of every weight in deepinv's GSDRUNet
 
 
 def _load(path: Path) -> Any:
@@ -35,10 +38,18 @@ def _load(path: Path) -> Any:
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
+def _network_only(state: dict[str, Any]) -> dict[str, Any]:
+    """Hurault et al.'s network under deepinv's names, without the metrics saved beside it."""
+    inside = {key: value for key, value in state.items() if key.startswith("student_grad.")}
+    if not inside or any(key.startswith(GRADIENT_STEP_PREFIX) for key in inside):
+        return inside or state
+    return {key.replace("student_grad.", GRADIENT_STEP_PREFIX, 1): inside[key] for key in inside}
+
+
 def read(path: Path) -> dict[str, Tensor]:
     try:
         loaded = _load(path)
-        state = dict(loaded.get("state_dict", loaded))
+        state = _network_only(dict(loaded.get("state_dict", loaded)))
     except IcrestoreError:
         raise
     except Exception as error:  # an unpickler raises anything at all on a damaged file

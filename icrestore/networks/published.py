@@ -15,7 +15,6 @@ from icrestore.io import store
 from icrestore.networks import checkpoints
 
 _HUB = "https://huggingface.co/deepinv/{}/resolve/main/{}?download=true"
-_PREFIX = "student_grad.model."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,8 +113,9 @@ def from_state(
     The two gradient-step networks differ only in an activation that their files do not record. If
     `name` does not say which, the one that denoises better is taken.
     """
-    smooth = any(key.startswith(_PREFIX) for key in state)
-    shapes = {key.removeprefix(_PREFIX): value.shape for key, value in state.items()}
+    prefix = checkpoints.GRADIENT_STEP_PREFIX
+    smooth = any(key.startswith(prefix) for key in state)
+    shapes = {key.removeprefix(prefix): value.shape for key, value in state.items()}
     try:
         depth = len({m[1] for key in shapes if (m := re.match(r"m_body\.(\d+)\.", key))}) or 1
         widths = [shapes[f"m_down{level}.{depth}.weight"][0] for level in (1, 2, 3)]

@@ -1,9 +1,11 @@
 import argparse
+import collections
 import dataclasses
 import functools
 import hashlib
 import http.server
 import os
+import sys
 import threading
 from pathlib import Path
 
@@ -14,7 +16,7 @@ import torch
 import icrestore
 from icrestore import IcrestoreError
 from icrestore.io import store
-from icrestore.networks import published, registry
+from icrestore.networks import checkpoints, published, registry
 from icrestore.options import Options
 from icrestore.psf import kernels
 
@@ -103,6 +105,55 @@ def test_a_users_checkpoint_of_any_width_on_any_picture():
     ours = denoiser("prox-drunet:mine.pt")
     torch.testing.assert_close(ours(x, 0.1), theirs(x.clone(), 0.1), atol=1e-4, rtol=1e-3)
     assert denoiser("mine.pt")(x[:, :1, :5, :9], 0.1).shape == (1, 1, 5, 9)
+
+
+def lightning(state, prefix):
+    """Laid out as Prox-PnP's training saves it, with three metrics beside the network."""
+    state = {key.replace("student_grad.model.", prefix): value for key, value in state.items()}
+    state["train_PSNR.data_range"] = torch.tensor(float("nan"))
+    state["val_PSNR.total"] = torch.tensor(0)
+    state["train_teacher_PSNR.sum_squared_error"] = []
+    schedule = {"milestones": collections.Counter([300, 600]), "gamma": 0.5}
+    return {"epoch": 1200, "state_dict": state, "lr_schedulers": [schedule]}
+
+
+@pytest.mark.parametrize("prefix", ["student_grad.model.", "student_grad."])
+@pytest.mark.parametrize("spec", ["prox-drunet", "prox-drunet:weights/Prox_DRUNet.ckpt"])
+def test_lightning_checkpoints_load_by_name_and_as_files(monkeypatch, tmp_path, prefix, spec):
+    theirs, x = deepinv.models.GSDRUNet(act_mode="s", **SMALL), torch.rand(1, 3, 32, 32)
+    Path("weights").mkdir()
+    torch.save(lightning(theirs.state_dict(), prefix), "weights/Prox_DRUNet.ckpt")
+    monkeypatch.setenv("ICRESTORE_DATA", str(tmp_path))
+    monkeypatch.setattr(published, "_build", functools.partial(published._build, nc=SMALL["nc"]))
+    published.named.cache_clear()
+    torch.testing.assert_close(denoiser(spec)(x, 0.1), theirs(x.clone(), 0.1), atol=1e-4, rtol=1e-3)
+    published.named.cache_clear()
+
+
+@pytest.mark.parametrize("prefix", ["student_grad.model.", "student_grad."])
+def test_a_lightning_checkpoints_own_weights_are_still_checked(prefix):
+    state = deepinv.models.GSDRUNet(**SMALL).state_dict()
+    key = "student_grad.model.m_up1.0.weight"
+    for name, faulty, cause in (
+        ("short.ckpt", {other: state[other] for other in state if other != key}, "does not fit"),
+        ("long.ckpt", state | {"student_grad.model.m_head.bias": torch.ones(8)}, "does not fit"),
+        ("nan.ckpt", state | {key: state[key] * float("nan")}, "finite weights"),
+    ):
+        torch.save(lightning(faulty, prefix), name)
+        with pytest.raises(IcrestoreError, match=cause):
+            denoiser(name)
+
+
+@pytest.mark.parametrize(
+    "home", ["pytorch_lightning.utilities.parsing", "lightning.fabric.utilities.data"]
+)
+def test_lightnings_options_are_read_without_lightning(monkeypatch, home):
+    options = type("AttributeDict", (dict,), {"__module__": home})
+    with monkeypatch.context() as installed:
+        for name in (home.partition(".")[0], home):
+            installed.setitem(sys.modules, name, argparse.Namespace(AttributeDict=options))
+        torch.save({"state_dict": {"w": torch.ones(1)}, "hparams": options(nb=2)}, "a.ckpt")
+    assert checkpoints.read(Path("a.ckpt")) == {"w": torch.ones(1)}
 
 
 def test_mismatched_and_code_bearing_checkpoints_are_refused():
