@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 import icrestore
+from icrestore import cores
 from icrestore.cli import console
 from icrestore.cli.corrupt import corrupt
 from icrestore.cli.evaluate import evaluate
@@ -68,6 +69,7 @@ def launch(program: typer.Typer, name: str) -> None:
     for library in ("tifffile", "imagecodecs"):  # what they log about a file, its error says
         logging.getLogger(library).setLevel(logging.CRITICAL)
     keep_freed_memory()
+    cores.limit_threads()
     code = run(sys.argv[1:], program, name)
     if code == 130:
         console.say("interrupted: what was finished is kept")

@@ -1,12 +1,12 @@
 """What `make demo`, `make paper`, `make bench` and `make measure` run."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
 import torch
 import typer
 
+from icrestore import cores
 from icrestore.cli.app import launch
 from icrestore.options import choose
 from icrestore.paper import demo, experiments, measurements, reproduce
@@ -31,7 +31,7 @@ def run_tables(
     scheduler: str | None = None,
 ) -> None:
     """Regenerate the paper's tables and figures."""
-    jobs = jobs or torch.cuda.device_count() or os.cpu_count() or 1
+    jobs = jobs or torch.cuda.device_count() or cores.available()
     tables = list(experiments.tables(denoiser))
     print(reproduce.reproduce(tables, folder, full, denoiser or "gs", jobs, scheduler))
 

@@ -1,11 +1,11 @@
 """Runs whichever of the experiments' runs are not stored yet."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from icrestore import workers
 from icrestore.cli import console
+from icrestore.cores import available
 from icrestore.errors import IcrestoreError
 from icrestore.paper import report
 from icrestore.paper.experiments import Table
@@ -19,7 +19,7 @@ def reproduce(
     store, cells = Store(folder / "cells"), [cell for table in tables for cell in table.cells]
     wanted = dict.fromkeys(run for cell in cells for run in (cell.runs if full else cell.subset))
     missing = [run for run in wanted if store.load(run) is None]
-    cores = os.cpu_count() or 1
+    cores = available()
     minutes = sum(run.cost for run in missing) / 60 / cores
     guess = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
     console.say(
