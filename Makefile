@@ -29,7 +29,7 @@ wheel: $(INSTALLED)
 	$(RUN) -m build
 
 paper: $(INSTALLED)
-	$(RUN) -m icrestore.paper tables $(if $(filter 1,$(FULL)),--full) \
+	$(RUN) -m icrestore.paper tables $(if $(filter 1,$(FULL)),--full) $(if $(filter 1,$(WHOLE)),--whole) \
 		$(if $(DENOISER),--denoiser "$(DENOISER)") $(if $(SCHEDULER),--scheduler "$(SCHEDULER)") \
 		$(if $(JOBS),--jobs $(JOBS)) $(if $(OUT),--folder "$(OUT)")
 

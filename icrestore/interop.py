@@ -36,7 +36,7 @@ def _implicit(
     """
     if not torch.is_grad_enabled() or not (residual := condition(root)).requires_grad:
         return root
-    residual.register_hook(solve)
+    residual.register_hook(lambda slope: slope if slope is None else solve(slope))
     return root - (residual - residual.detach())
 
 

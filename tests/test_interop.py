@@ -54,3 +54,76 @@ def test_deepinvs_physics_and_denoiser_inside_ours(x):
     )
     assert result.scores.psnr > 24
     assert result.history[-1]["psnr"] == pytest.approx(result.scores.psnr, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["gs", "tv"])
+def test_a_denoiser_in_float64_has_the_right_gradients(x, name):
+    patch = x[..., :6, :5].double().expand(2, -1, -1, -1)
+    denoise, probe = interop.Denoiser(name), torch.randn_like(patch)
+    shift, sigma = torch.tensor([[0.01, 0.02], [0.04, 0.01]]).double().requires_grad_()
+
+    def score(shift, sigma):
+        return (denoise(patch + shift.view(2, 1, 1, 1) * probe, sigma) * probe).sum()
+
+    assert torch.autograd.gradcheck(score, (shift, sigma), atol=1e-4)
+    torch.testing.assert_close(
+        denoise(patch, sigma)[1], denoise(patch[1:].float(), 0.01)[0].double(), atol=1e-5, rtol=0
+    )
+
+
+@pytest.mark.parametrize("name", ["gs", "tv"])
+def test_at_sigma_0_a_denoiser_is_the_identity(x, name):
+    sigma = torch.zeros((), requires_grad=True)
+    clean = interop.Denoiser(name)(x, sigma)
+    assert torch.equal(clean, x)
+    assert torch.autograd.grad(clean.square().sum(), sigma)[0].isfinite()
+    with torch.inference_mode():
+        assert torch.equal(interop.Denoiser(name)(x.clone(), 0), x)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_the_proximal_maps_have_the_right_gradients(noise, pointwise):
+    physics = deepinv.physics.Blur(torch.full((1, 1, 3, 3), 1 / 9).double(), padding="circular")
+    x, probe = torch.rand(2, 1, 1, 6, 6).double() / 2 + 0.2
+    y, fidelity = physics.A(x) + 0.05 * torch.randn_like(x), interop.DataFidelity(noise)
+
+    def score(numbers):
+        gamma, v, measured = numbers[0], x + numbers[1] * probe, y + numbers[2] * probe
+        if pointwise:
+            return (fidelity.prox_d(v, measured, gamma=gamma) * probe).sum()
+        return (fidelity.prox(v, measured, physics, gamma=gamma) * probe).sum()
+
+    numbers = torch.tensor([0.8, 0.01, 0.02]).double().requires_grad_()
+    assert torch.autograd.gradcheck(score, numbers, eps=1e-4, rtol=0.02)
+
+
+@pytest.mark.parametrize("optimiser", [deepinv.optim.PGD, deepinv.optim.HQS])
+def test_unfolding_trains_the_step_and_sigma(x, physics, optimiser):
+    y = icrestore.corrupt(x, kernel="shake1", noise=NOISES[1])
+    model = optimiser(
+        interop.DataFidelity(NOISES[1]),
+        deepinv.optim.PnP(interop.Denoiser()),
+        stepsize=1.0,
+        sigma_denoiser=0.04,
+        max_iter=2,
+        unfold=True,
+        trainable_params=["stepsize", "g_param"],
+    )
+    (model(y, physics) - x).square().mean().backward()
+    slopes = [float(p.grad) for p in model.parameters()]
+    assert len(slopes) >= 2
+    assert all(0 < abs(slope) < 1 for slope in slopes)
+
+
+def test_a_float64_operator_and_the_settings_that_it_replaces(x):
+    box = torch.full((1, 1, 3, 3), 1 / 9)
+    how = {"noise": icrestore.Gaussian(5), "iterations": 3}
+    single, double = (deepinv.physics.Blur(k, padding="circular") for k in (box, box.double()))
+    expected = icrestore.restore(single.A(x), operator=single, **how)
+    found = icrestore.restore(
+        double.A(x.double()), operator=double, kernel="shake1", scale=2, **how
+    )
+    torch.testing.assert_close(found.image.float(), expected.image, atol=1e-4, rtol=0)
+    assert expected.warnings == []
+    assert [warning.split()[0] for warning in found.warnings] == ["kernel=", "scale="]

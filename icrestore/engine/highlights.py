@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
 
@@ -20,6 +21,7 @@ EXPOSURE_STEP = 6  # how much dimmer each further exposure is
 # under a blur are fitted without the prior. The networks were trained on little that is quieter.
 WORTH_DENOISING, WORTH_THE_PRIOR = 1.5 / 255, 8 / 255
 FIT_STEPS = 60
+FLUX_RADIUS = 3  # pixels: holds a star, and lets back a hundredth of the noise in a wide light
 FIT_ERROR = 0.03  # the share of the lights' blurred image that the fit may have wrong
 
 
@@ -84,6 +86,17 @@ def _fitted(problem: Problem, top: float) -> Tensor:
     return (ground + lights - top).clamp(torch.zeros_like(lights), lights)
 
 
+def _with_their_flux(problem: Problem, x: Tensor) -> Tensor:
+    """The lights in x, each scaled to the flux that was measured. A prior dims a lone star."""
+    a, lights = problem.operator, (x - TOP).clamp_min(0)
+    if a.scale > 1 or a.support_radius > 0:
+        return lights
+    near = (-2 * FLUX_RADIUS**2 * laplacian(x)).exp()
+    missing = problem.masked(problem.unclipped(x) - x) * _grown(lights > 0, 1)
+    lost, held = (fourier_filter(part, near) for part in (missing, lights))
+    return lights * (1 + lost / (held.abs() + 0.01 * TOP)).clamp(0.5, 2)
+
+
 def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Problem, Tensor]:
     """The problem without its lights, and the lights.
 
@@ -93,7 +106,7 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     a, problem = problem.operator, _without_spill(problem)
     blurred, dimmed = a.scale > 1 or a.support_radius > 0, _dimmed(problem)
     if dimmed.noise_level >= (WORTH_THE_PRIOR if blurred else WORTH_DENOISING):
-        lights = (restore(dimmed) * EXPOSURE_STEP - TOP).clamp_min(0)
+        lights = _with_their_flux(problem, restore(dimmed) * EXPOSURE_STEP)
     else:
         lights = _fitted(problem, TOP) if blurred else (problem.y - TOP).clamp_min(0)
     if not blurred:

@@ -82,7 +82,7 @@ def assess(
         return None
     features, *rest, varied = (torch.cat(column) for column in zip(*found, strict=True))
     noise, blur, compressed, enlarged, lags = (part[0] for part in net.answer(features[None]))
-    mean, sigma, weight, clipped = (column[varied[:, 0]].double().cpu().numpy() for column in rest)
+    mean, sigma, weight, clipped = (column[varied[:, 0]].cpu().double().numpy() for column in rest)
     numbers = lags[:4].clamp(-0.3, 0.92).tolist()
     colour = mean.shape[1] == 3
     chroma = (*numbers[2:], float(lags[4].exp().clamp(0.1, 2))) if colour else (*numbers[:2], 1.0)

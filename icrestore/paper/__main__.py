@@ -8,8 +8,10 @@ import typer
 
 from icrestore import cores
 from icrestore.cli.app import launch
+from icrestore.errors import SettingError
 from icrestore.options import choose
 from icrestore.paper import demo, experiments, measurements, reproduce
+from icrestore.paper import whole as selection
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -24,6 +26,7 @@ def run_demo(path: Path = Path("runs/demo.png")) -> None:
 def run_tables(
     folder: Path = Path("runs/paper"),
     full: bool = False,
+    whole: Annotated[bool, typer.Option(help="Fewer cells, each on whole pictures.")] = False,
     denoiser: str | None = None,
     jobs: Annotated[
         int | None, typer.Option(help="Default: one for each GPU, else each core.")
@@ -32,8 +35,11 @@ def run_tables(
 ) -> None:
     """Regenerate the paper's tables and figures."""
     jobs = jobs or torch.cuda.device_count() or cores.available()
-    tables = list(experiments.tables(denoiser))
-    print(reproduce.reproduce(tables, folder, full, denoiser or "gs", jobs, scheduler))
+    if full and whole:
+        raise SettingError("FULL=1 runs every cell, and WHOLE=1 a selection: give one of them")
+    tables = list((selection if whole else experiments).tables(denoiser))
+    scope, prior = selection.SCOPE * whole, denoiser or "gs"
+    print(reproduce.reproduce(tables, folder, full or whole, prior, jobs, scheduler, scope))
 
 
 @app.command("bench")

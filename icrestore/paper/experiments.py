@@ -57,6 +57,7 @@ class Table:
     title: str
     cells: list[Cell]
     kind: str = "psnr"  # or "time", "grid", "pictures", "curves"
+    contrasts: tuple[tuple[str, str], ...] = ()  # pairs of columns to compare, picture by picture
 
 
 def _sample(runs: tuple[Run, ...]) -> tuple[Run, ...]:

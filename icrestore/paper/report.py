@@ -1,5 +1,6 @@
 """Turns stored runs into CSV and one readable report."""
 
+import collections
 import dataclasses
 import math
 import statistics
@@ -86,6 +87,26 @@ def _tabulate(table: Table, found: list[Score]) -> list[str]:
     return parts
 
 
+def _contrasts(table: Table, found: list[Score], store: Store) -> list[str]:
+    """One column less another, as a mean over the rows for each picture. Pictures differ by far
+    more than methods do, so only such paired differences show whether a lead is consistent."""
+    done = {(s.cell.row, s.cell.column): s for s in found if s.complete and s.value is not None}
+    rows = []
+    for first, second in table.contrasts:
+        leads = collections.defaultdict(list)
+        for (row, column), score in done.items():
+            if column == first and (other := done.get((row, second))):
+                for pair in zip(score.runs, other.runs, strict=True):
+                    mine, theirs = ((store.load(run) or {})["psnr"] for run in pair)
+                    leads[pair[0].picture].append(mine - theirs)
+        if len(each := [statistics.fmean(values) for values in leads.values()]) > 1:
+            spread = f"{statistics.fmean(each):+.2f} ± {statistics.stdev(each):.2f}"
+            ahead = f"{sum(lead > 0 for lead in each)} of {len(each)}"
+            rows.append([first, second, spread, f"{min(each):+.2f} to {max(each):+.2f}", ahead])
+    header = ["this", "less this", "mean ± deviation over pictures", "range", "ahead on"]
+    return [_markdown(header, rows)] if rows else []
+
+
 def _curves(found: list[Score], store: Store) -> Figure:
     figure = Figure((2.6 * len(found), 5), layout="constrained")
     for score, panels in zip(found, figure.subplots(2, len(found), squeeze=False).T, strict=True):
@@ -108,9 +129,11 @@ def _pictures(found: list[Score], store: Store) -> Figure:
     return figure
 
 
-def write(folder: Path, tables: Sequence[Table], store: Store, full: bool, prior: str) -> Path:
+def write(
+    folder: Path, tables: Sequence[Table], store: Store, full: bool, prior: str, scope: str = ""
+) -> Path:
     """results.csv lists every cell, run or not. Returns the report's path."""
-    scope = "Every cell is run in full." if full else f"The subset: {SUBSET}"
+    scope = scope or ("Every cell is run in full." if full else f"The subset: {SUBSET}")
     origin = f"Written by `make paper`, with the prior `{prior}`. {scope}"
     text = ["# The paper's tables", origin, LEGEND]
     rows: list[Sequence[object]] = [
@@ -129,6 +152,7 @@ def write(folder: Path, tables: Sequence[Table], store: Store, full: bool, prior
         if not found:
             continue
         text += [f"## {table.title}", *(_tabulate(table, found) if table.kind != "curves" else [])]
+        text += _contrasts(table, found, store)
         if draw := {"curves": _curves, "pictures": _pictures}.get(table.kind):
             plots.save(draw(found, store), folder / f"{table.name}.png", dpi=80)
             text.append(f"![{table.title}]({table.name}.png)")

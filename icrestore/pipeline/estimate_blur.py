@@ -88,8 +88,10 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     finding = blind.examine(problem, frame, NoiseCorrelation.of(noise.correlation), priors.fast)
     # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
-    if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
-        measurement.warnings.extend([UNRECOVERED] * (verdict.blur["shake"] > PLAINLY))
+    convincing = finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1))
+    shaken = verdict.blur["shake"] > PLAINLY
+    if not convincing or (shaken and finding.is_lens):  # a round kernel only hardens the ghosts
+        measurement.warnings.extend([UNRECOVERED] * shaken)
         return None
     if verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")

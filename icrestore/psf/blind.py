@@ -27,6 +27,7 @@ LEAST_ODDS, SHARPEST_TILE = 9, -6.5
 class Finding:
     kernel: Tensor
     odds: Tensor  # one for each tile: see evidence.log_odds
+    is_lens: bool = False  # a Gaussian or a disk
 
     def is_convincing(self, narrowest: float = NARROWEST) -> bool:
         """The tiles favour the blur on the whole, and hardly any is plainly sharp."""
@@ -118,4 +119,8 @@ def examine(
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
     freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
-    return free if free.odds.sum() - freedom > lens.odds.sum() else lens
+    return (
+        free
+        if free.odds.sum() - freedom > lens.odds.sum()
+        else dataclasses.replace(lens, is_lens=True)
+    )

@@ -9,7 +9,7 @@ import torch
 import torch.multiprocessing
 from torch import Tensor, nn
 
-from icrestore.training import winograd
+from icrestore.networks import winograd
 from icrestore.training.pictures import Patches
 from icrestore.training.recipes import Recipe
 from icrestore.training.soap import Soap

@@ -27,7 +27,7 @@ class Recipe:
 
 
 RECIPES = {
-    "gs": Recipe(GradientStepNet, prior_loss, prior_scores, 1.5e-3, unit=""),
+    "gs": Recipe(GradientStepNet, prior_loss, prior_scores, 8e-4, unit=""),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
     "assessor": Recipe(AssessorNet, assessing_loss, assessing_scores, 3e-3, False, ""),
     "impulses": Recipe(ImpulseNet, detecting_loss, detecting_scores, 5e-3, False, ""),

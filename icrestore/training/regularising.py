@@ -16,11 +16,10 @@ from icrestore.engine.priors import spectrum
 from icrestore.engine.priors.base import Prior
 from icrestore.engine.priors.gradient_step import DENOISING, Adapted, GradientStepNet
 from icrestore.engine.problem import Problem
-from icrestore.engine.solvers.defaults import task_of, trained_balance
+from icrestore.engine.solvers.defaults import STEPS, task_of, trained_balance
 from icrestore.engine.solvers.recursions import Map
 from icrestore.engine.solvers.unrolled import UnrolledNet
-from icrestore.networks import checkpoints, registry
-from icrestore.training import winograd
+from icrestore.networks import checkpoints, registry, winograd
 from icrestore.training.pictures import Patches
 from icrestore.training.problems import log_uniform, random_problem, validation_problems
 from icrestore.training.scores import device_of, floored_error, log_error, psnr
@@ -31,10 +30,14 @@ FORWARD_STEPS, ADJOINT_STEPS = 11, 7
 # The target is mostly the result of `fast`, which is near the posterior mean. That has nearly the
 # same minimiser as the clean patch gives, with a fifth of the variance in the gradient.
 TRUTH_SHARE = 0.15
+# One wild gradient can wreck the network. So a run is left out if it ends this many times further
+# from `fast` than the truth is, in squares; and an adjoint is cut to this many times its error.
+UNSTABLE, LONGEST_ADJOINT = 4, 15
 # The Hessian's eigenvalues are penalised outside this range. It is narrower than -1 to 1, since a
 # whole picture has worse places than a few patches do.
 LEAST, GREATEST = -0.7, 0.92
-PROBE_SIZE, PROBE_STEPS = 32, 14
+PROBE_STEPS = 16
+BATCHES = ((5, 40), (4, 48), (3, 56), (2, 72))  # patches, and their side
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +61,7 @@ class FixedPoint:
 
     def solve(self, residual: Map, start: Tensor, near: Tensor, steps: int) -> Tensor:
         """A zero of F or of its linearisation, by Polyak's heavy ball, which avoids saddles."""
-        multiplier = 1 / (0.6 + 0.7 * self.data.curvature(near))
+        multiplier = 1 / (0.6 + 0.9 * self.data.curvature(near))
         momentum, move = 1 - 0.5 * self.step**0.4, torch.zeros_like(start)
         for _ in range(round(steps / self.step**0.4)):
             move = momentum * move + fourier_filter(residual(start), multiplier)
@@ -68,10 +71,10 @@ class FixedPoint:
     def adjoint(self, w: Tensor, error: Tensor, near: Tensor) -> Tensor:
         """The b for which b . dD is the change in error . x, when D changes by dD at w and the
         fixed point x follows. By the implicit function theorem, it solves F'(w) b = -error."""
-        length = 0.05 * self.prior.sigma / error.square().mean((1, 2, 3), keepdim=True).sqrt()
         here = self.residual(w)
 
         def linearised(b: Tensor) -> Tensor:
+            length = spectrum.nudge(b, self.prior.sigma)
             return error + (self.residual(w + length * b) - here) / length
 
         return self.solve(linearised, 2 * error, near, ADJOINT_STEPS)
@@ -85,44 +88,55 @@ def _teacher(device: torch.device) -> UnrolledNet:
     return net.train()  # for its fewer conjugate-gradient steps
 
 
-def fixed_point_loss(net: GradientStepNet, patches: Patches, size: int) -> tuple[Tensor, Tensor]:
+def fixed_point_loss(net: GradientStepNet, patches: Patches) -> tuple[Tensor, Tensor]:
     """A surrogate whose gradient is that of the fixed points' log error, and the penalty there."""
     rng, device = patches.rng, device_of(net)
-    problem, x, scored = random_problem(patches, 4, size, device)
-    step = log_uniform(rng, 0.04, 0.7) if rng.random() < 0.15 else log_uniform(rng, 0.7, 1.15)
+    count, size = BATCHES[rng.integers(len(BATCHES))]
+    problem, x, scored = random_problem(patches, count, size, device)
+    step = log_uniform(rng, *((STEPS[0], 0.7) if rng.random() < 0.15 else (0.7, STEPS[1])))
     point = FixedPoint.of(net, problem, step)
     with torch.no_grad():
         (taught,) = deque(_teacher(device)(problem), maxlen=1)
         # So few steps fall short of the fixed point. Coming from both sides cancels the bias.
         coldness = x.new_tensor(rng.uniform(-0.6, 1, (len(x), 1, 1, 1)).clip(0))
-        w = (taught - point.data.gradient(taught)).lerp(problem.operator.start(problem.y), coldness)
-        w = point.solve(point.residual, w, taught, FORWARD_STEPS)
+        warm = taught - point.data.gradient(taught)
+        start = warm.lerp(problem.operator.start(problem.y), coldness)
+        w = point.solve(point.residual, start, taught, FORWARD_STEPS)
+        stable = dot(w - warm, w - warm) < UNSTABLE * dot(warm - x, warm - x)
+        w = w.where(stable, warm)
     restored = point.prior(w)
     with torch.no_grad():
         error = (restored - taught.lerp(x, TRUTH_SHARE)) * scored
-        adjoint = point.adjoint(w, error, taught)
+        adjoint = point.adjoint(w, error, taught).nan_to_num(0, 0, 0)
+        growth = (dot(adjoint, adjoint) / dot(error, error).clamp_min(1e-30)).sqrt()
+        adjoint *= stable / (step * growth / LONGEST_ADJOINT).clamp_min(1)
         usual = floored_error((restored - x) * scored, problem.noise_level)
     loss = (2 * (adjoint * restored).mean((1, 2, 3)) / usual).mean()
-    return loss, lipschitz_penalty(point.prior, w[:2], patches)
+    return loss, lipschitz_penalty(point.prior, w[:1])
 
 
-def denoising_loss(net: GradientStepNet, patches: Patches, count: int) -> tuple[Tensor, Tensor]:
-    """The log error under white Gaussian noise, and the penalty on one of the patches."""
+def denoising_loss(net: GradientStepNet, patches: Patches, batches: int) -> tuple[Tensor, Tensor]:
+    """The log error under white Gaussian noise, and on average the penalty on one patch."""
     rng = patches.rng
-    size = 48 - int(rng.integers(8) * rng.integers(2))  # sizes that the U-Net has to pad
-    x = patches.draw(count, size, grey=rng.random() < 0.15).to(device_of(net))
+    count, size = BATCHES[rng.integers(len(BATCHES))]
+    size -= int(rng.integers(8) * rng.integers(2))  # sizes that the U-Net has to pad
+    x = patches.draw(batches * count, size, grey=rng.random() < 0.15).to(device_of(net))
     levels = [log_uniform(rng, *((0.5, 130) if rng.random() < 0.35 else (4, 45))) for _ in x]
     sigma = x.new_tensor(levels) / 255
     noisy = x + sigma.view(-1, 1, 1, 1) * torch.randn_like(x)
     loss = log_error(net(noisy, sigma) - x, sigma * (sigma / 0.1).clamp_max(1) / 2)
+    if rng.random() < 0.5:
+        return loss, x.new_zeros(())
     probed = noisy[:1].lerp(x[:1], max(rng.uniform(-1, 1), 0))  # a second prior meets clean ones
-    return loss, lipschitz_penalty(Prior(Adapted(net, DENOISING), levels[0] / 255), probed, patches)
+    return loss, 2 * lipschitz_penalty(Prior(Adapted(net, DENOISING), levels[0] / 255), probed)
 
 
-def lipschitz_penalty(prior: Prior, x: Tensor, patches: Patches) -> Tensor:
-    """How far the Hessian's extreme eigenvalues pass their bounds, on a crop of each picture."""
-    top, left = (patches.rng.integers(n - PROBE_SIZE + 1) for n in x.shape[2:])
-    x = x[..., top : top + PROBE_SIZE, left : left + PROBE_SIZE]
+def lipschitz_penalty(prior: Prior, x: Tensor) -> Tensor:
+    """How far the Hessian's extreme eigenvalues pass their bounds.
+
+    x must be of the sizes that the loss sees. On cheaper, smaller crops the network learns to tell
+    the two apart by their borders, and then passes the bounds by far on whole pictures.
+    """
     with torch.no_grad():
         values, vectors = spectrum.extremes(prior, x, prior.sigma, torch.randn_like(x), PROBE_STEPS)
         excess = torch.stack([(LEAST - values[0]) / 4, values[1] - GREATEST])
@@ -141,9 +155,9 @@ def lipschitz_penalty(prior: Prior, x: Tensor, patches: Patches) -> Tensor:
 def prior_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
     assert isinstance(net, GradientStepNet)
     if progress < DENOISING_FIRST:
-        return denoising_loss(net, patches, 14)[0]
-    restoring, penalty = fixed_point_loss(net, patches, 48 if progress < 0.75 else 56)
-    denoising, other = denoising_loss(net, patches, 4)
+        return denoising_loss(net, patches, 4)[0]
+    restoring, penalty = fixed_point_loss(net, patches)
+    denoising, other = denoising_loss(net, patches, 1)
     firmness = 0.15 + 0.6 * progress**2
     return restoring + DENOISING_SHARE * denoising + firmness * (penalty + DENOISING_SHARE * other)
 

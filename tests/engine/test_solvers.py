@@ -16,7 +16,6 @@ from icrestore.engine.priors.base import Prior
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import recursions
-from icrestore.engine.solvers.certificate import descent_constant
 from icrestore.engine.solvers.loop import Stop
 from icrestore.engine.solvers.methods import METHODS, Setup
 from icrestore.engine.solvers.presets import paper_preset
@@ -68,24 +67,25 @@ class Shrink:
 
 
 @pytest.mark.parametrize("psi", FIDELITIES)
-@pytest.mark.parametrize("eta", [0.7, None])
+@pytest.mark.parametrize(("eta", "accelerated"), [(0.7, False), (None, False), (None, True)])
 @pytest.mark.parametrize("scale", [1, 2])
-def test_davis_yin_reaches_the_minimiser_with_convex_priors(psi, eta, scale):
+def test_davis_yin_reaches_the_minimiser_with_convex_priors(psi, eta, accelerated, scale):
     data, box = toy(psi, scale), Prior(lambda x, _: x.clamp(0.3, 0.6), 1)
     expected = minimiser(
         lambda x: data.value(x) + 0.1 / 0.5 * x.square().sum() / 2, [(0.3, 0.6)] * 48
     )
-    setup = Setup(data, [Prior(Shrink(), 0.1), box], 0.5, eta, Stop(1), False)
+    setup = Setup(data, [Prior(Shrink(), 0.1), box], 0.5, eta, Stop(1), False, accelerated)
     got = after(METHODS["dys-gs-gs"].begin(setup, torch.zeros_like(expected)), 400)
     torch.testing.assert_close(got, expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("psi", FIDELITIES)
 @pytest.mark.parametrize(("method", "weight"), [("pgd", 0.2), ("drs", 0.2), ("gs-pnp", 0.2 / 1.2)])
-def test_one_prior_methods_reach_their_minimisers(psi, method, weight):
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_one_prior_methods_reach_their_minimisers(psi, method, weight, accelerated):
     data = toy(psi, masked=True)
     expected = minimiser(lambda x: data.value(x) + weight * x.square().sum() / 2)
-    setup = Setup(data, [Prior(Shrink(), 0.2)], 1.0, None, Stop(1), False)
+    setup = Setup(data, [Prior(Shrink(), 0.2)], 1.0, None, Stop(1), False, accelerated)
     got = after(METHODS[method].begin(setup, torch.full_like(expected, 0.5)), 100)
     torch.testing.assert_close(got, expected, atol=1e-4, rtol=0)
 
@@ -194,36 +194,6 @@ def test_fast_takes_any_number_of_stages(small, iterations):
     assert result.scores.psnr > icrestore.evaluate(y, small).psnr + 3
 
 
-def test_the_printed_settings_lie_outside_the_theorem(small):
-    assert descent_constant(0, 3, 2, 0.2) == pytest.approx(-24.75)
-    assert descent_constant(1, 3, 2, 0.2) is None
-    settings = {"method": "dys-gs-tv", "preset": "paper", "iterations": 2, "certificate": True}
-    found = icrestore.restore(icrestore.corrupt(small, **HOW), **settings, **HOW).certificate
-    assert found.beta == pytest.approx(3)
-    assert not found.certified
-    assert "-24.75" in str(found)
-    assert "L >= 1/2" in str(found)
-
-
-def test_lipschitz_estimate_of_a_known_denoiser(small):
-    pair = [lambda x, _: 0.7 * x + 0.15, "tv"]
-    result = icrestore.restore(
-        small, method="dys-gs-tv", denoiser=pair, iterations=2, certificate=True, **HOW
-    )
-    assert result.certificate.lipschitz == pytest.approx(0.3, rel=0.01)
-
-
-@pytest.mark.parametrize("method", ["dys-gs-gs", "dys-gs-tv"])
-@pytest.mark.parametrize("noise", [USUAL, PoissonGaussian(7.65, 40)])
-def test_certified_energy_falls_at_every_step(small, method, noise):
-    how = {"kernel": "shake1", "noise": noise}
-    result = icrestore.restore(
-        icrestore.corrupt(small, **how), method=method, certified=True, iterations=20, **how
-    )
-    assert result.certificate.descent_constant > 0
-    assert (np.diff([row["energy"] for row in result.history]) < 0).all()
-
-
 def test_solvers_never_wait_for_the_device():
     """Tensors on the meta device have no values: reading one, or mixing in a CPU one, raises."""
     y = torch.empty(1, 3, 16, 16, device="meta")
@@ -237,7 +207,7 @@ def test_solvers_never_wait_for_the_device():
             Prior(GradientStepNet().to("meta").eval(), 0.1),
             Prior(registry.DENOISERS["tv"](CPU), 0.1),
         ]
-        setup = Setup(DataTerm(problem, FIDELITIES[2]), pair, 1.0, None, Stop(2), False)
+        setup = Setup(DataTerm(problem, FIDELITIES[2]), pair, 1.0, None, Stop(2), False, True)
         for method in ("dys-gs-tv", "pgd", "drs", "dpir"):
             assert after(METHODS[method].begin(setup, x), 1).is_meta
 

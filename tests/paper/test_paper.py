@@ -10,8 +10,8 @@ from safetensors.torch import load_file, save_file
 from scipy import ndimage
 
 from icrestore.networks import registry
-from icrestore.paper import experiments, measurements, reproduce, runs
-from icrestore.paper.data import printed
+from icrestore.paper import experiments, measurements, reproduce, runs, whole
+from icrestore.paper.data import SET3C, printed
 from icrestore.paper.experiments import Cell, Table
 
 TABLES = {table.name: table for table in experiments.tables()}
@@ -96,3 +96,40 @@ def test_figures_are_drawn():
 def test_alignment_finds_a_fractional_shift(photo):
     sharp = ndimage.gaussian_filter(photo[..., 0], 1) * 255
     assert measurements.aligned_psnr(ndimage.shift(sharp, (3.25, -1.5), mode="nearest"), sharp) > 55
+
+
+def test_the_whole_picture_tables_have_no_crop_and_every_method():
+    tables = {table.name: table for table in whole.tables()}
+    for table in tables.values():
+        assert table.cells
+        assert all(run.crop is None for cell in table.cells for run in cell.runs)
+    cells = tables["lg-kernels"].cells
+    assert len(cells) == 2 * 4 * 7  # kernels, noise levels, methods
+    assert all(len(cell.runs) == 10 and cell.printed for cell in cells)
+
+
+@pytest.mark.usefixtures("data")
+def test_a_lead_is_reported_picture_by_picture(monkeypatch):
+    leads = dict(zip(SET3C, (0.5, -0.1, 0.2), strict=True))
+
+    def perform(run):
+        return {"psnr": 20 + len(run.picture) + leads[run.picture] * run.get("strength")}, None
+
+    def cell(column, strength):
+        each = (
+            dataclasses.replace(RUN, picture=p, settings=(("strength", strength),)) for p in leads
+        )
+        return Cell("row", column, tuple(each), (), None)
+
+    monkeypatch.setattr(reproduce, "perform", perform)
+    table = Table("t", "A table", [cell("a", 2), cell("b", 1)], contrasts=(("a", "b"),))
+    report = reproduce.reproduce([table], Path("out"), True, "gs", 1, None).read_text("utf-8")
+    assert "| a | b | +0.20 ± 0.30 | -0.10 to +0.50 | 2 of 3 |" in report
+
+
+@pytest.mark.usefixtures("data")
+def test_the_quicker_convolutions_give_the_same_score(monkeypatch):
+    monkeypatch.setattr(runs.torch, "get_num_threads", lambda: 1)
+    run = dataclasses.replace(RUN, settings=(("method", "dys-gs-tv"),))
+    quick, usual = runs.perform_quickly(run)[0], runs.perform(run)[0]
+    assert quick["psnr"] == pytest.approx(usual["psnr"], abs=0.002)

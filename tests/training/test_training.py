@@ -14,7 +14,8 @@ from PIL import Image
 import icrestore
 from icrestore.cli.app import run
 from icrestore.estimate.assessor_net import BLUR_KINDS, NOISE_KINDS
-from icrestore.training import loop, pictures, scenes, winograd
+from icrestore.networks import registry, winograd
+from icrestore.training import loop, pictures, problems, regularising, scenes
 from icrestore.training.__main__ import app
 from icrestore.training.captures import SENSORS, random_capture
 from icrestore.training.learners import assistants
@@ -154,3 +155,20 @@ def test_generated_kernels_are_blurs(seed, scale):
     assert kernel.shape == (37, 37)
     assert kernel.min() >= 0
     assert kernel.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", ["shake, lg", "x2, lg"])
+def test_the_implicit_gradient_is_that_of_the_converged_error(small, name, monkeypatch):
+    """Against a finite difference, for a change in sigma, of runs to the fixed point."""
+    monkeypatch.setattr(regularising, "ADJOINT_STEPS", 60)
+    x = torch.from_numpy(small[16:48, 20:52]).permute(2, 0, 1)[None]
+    problem = problems.validation_problems(x)[name]
+    point = regularising.FixedPoint.of(registry.DENOISERS["gs"](torch.device("cpu")), problem)
+    start, sigma = problem.operator.start(problem.y), point.prior.sigma
+    w = point.solve(point.residual, start, x, 80)
+    adjoint, errors, denoised = point.adjoint(w, point.prior(w) - x, x), [], []
+    for point.prior.sigma in (0.99 * sigma, 1.01 * sigma):
+        errors.append((point.prior(point.solve(point.residual, w, x, 60)) - x).square().sum() / 2)
+        denoised.append(point.prior(w))
+    predicted = (adjoint * (denoised[1] - denoised[0])).sum()
+    assert float(predicted) == pytest.approx(float(errors[1] - errors[0]), rel=0.15, abs=2e-4)

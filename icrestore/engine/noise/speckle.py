@@ -47,8 +47,8 @@ class GammaConvolution(Fidelity):
         return 1 / (z.clamp_min(0) ** 2 / self.lambda_s + 1 / self.lambda_g)
 
     def lipschitz(self, z: Tensor, y: Tensor) -> float:
-        floor = z.clamp_min(EPSILON).double()
-        v = self.slack(floor, y.double())
+        floor = z.clamp_min(EPSILON).cpu().double()
+        v = self.slack(floor, y.cpu().double())
         dv = self.lambda_s / floor**2 / (self.lambda_g + self.lambda_s / v**2)
         second = self.lambda_s * (2 * v / floor - 1 - dv) / floor**2
         return max(float(second.abs().max()), self.lambda_g)

@@ -26,6 +26,7 @@ TV_FIRST, TV_SECOND = 0.6, 0.03
 # What `gs` is trained for, as a Method's weight and rho. They are about the paper's own. A heavy
 # fidelity and a strong denoiser converge in a fraction of the steps that light ones take.
 TRAINED_WEIGHT, TRAINED_RHO = 6.0, 1.8
+STEPS = 0.04, 1.15  # the range of Task.step in its training
 CONVERGED, CERTIFIED_STOP = Stop(400, 1e-7), Stop(2000, 1e-9)
 
 
@@ -37,7 +38,8 @@ def task_of(problem: Problem, step: float = 1.0) -> Task:
 def trained_balance(problem: Problem, task: Task) -> tuple[float, float]:
     """The weight of the negative log-likelihood in gamma psi, and sigma_1, that `gs` expects."""
     noise_level = problem.noise_level / problem.operator.flux_gain**0.5
-    size = task.step * task.scale**0.7
+    quiet = (0.05 / max(noise_level, 0.004)) ** 0.4  # little noise would leave the prior faint
+    size = task.step * task.scale**0.7 * quiet**task.ill_posedness
     weight = size * TRAINED_WEIGHT**task.ill_posedness * noise_level**2
     return weight, size**0.5 * TRAINED_RHO**task.ill_posedness * noise_level * _coarse(problem)
 
@@ -77,28 +79,33 @@ def set_up(
         given = presets.paper_preset(method.family, problem.noise, task.scale) | given
 
     weight, level = _plain_balance(method, problem, task)
-    first, *others = denoisers
-    if trained := _is_trained(method, first, options):
-        assert isinstance(first, GradientStepNet)
+    levels = [level, SECOND * level]
+    if trained := _is_trained(method, denoisers[0], options):
         if given.keys() - {"rho2"}:  # a weight then means the same beside any denoiser
             task = task_of(problem, weight / trained_balance(problem, task)[0])
-        first = Adapted(first, task)
-        weight, first_level = trained_balance(problem, task)
-    levels = [first_level if trained else level, SECOND * level]
+        weight, levels[0] = trained_balance(problem, task)
 
     priors = []
-    for place, (denoiser, sigma) in enumerate(zip([first, *others], levels, strict=False)):
+    for place, (denoiser, sigma) in enumerate(zip(denoisers, levels, strict=False)):
         if isinstance(denoiser, TotalVariation):
             sigma *= (TV_FIRST, TV_SECOND)[place]
         if (ratio := given.get(f"rho{place + 1}")) is not None:
             sigma = ratio * problem.noise.total
-        priors.append(Prior(denoiser, sigma * options.strength))
+        priors.append(Prior(denoiser, sigma))
+    main = priors[0]
+    if trained:
+        main = max((p for p in priors if p.denoiser is main.denoiser), key=lambda p: p.sigma)
+        step = task.step * (main.sigma / levels[0]) ** 2
+        assert isinstance(main.denoiser, GradientStepNet)
+        main.denoiser = Adapted(main.denoiser, task_of(problem, min(max(step, STEPS[0]), STEPS[1])))
+    for prior in priors:
+        prior.sigma *= options.strength
 
     fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
     lambdas = {name: given[name] for name in vars(fidelity) if name in given}
     data = DataTerm(problem, dataclasses.replace(fidelity, **lambdas))
     gamma, stop = given.get("gamma", method.gamma), _stop(method, options, trained, warm)
-    return Setup(data, priors, gamma, given.get("eta"), stop, paper, trained)
+    return Setup(data, priors, gamma, given.get("eta"), stop, paper, trained, main is not priors[0])
 
 
 def unused(options: Options, noise: Noise) -> list[str]:

@@ -1,14 +1,16 @@
-"""Faster 3x3 convolutions for training on one CPU core.
+"""Faster 3x3 convolutions on one CPU core, for training and for the paper's tables.
 
 torch's CPU backend convolves directly; Winograd's algorithm needs a quarter of the
-multiplications. `winograd.c` is compiled on first use. Without a C compiler, training uses torch's
-own convolutions and computes the same thing. Restoring never uses this module.
+multiplications. `winograd.c` is compiled on first use. Without a C compiler, torch's own
+convolutions compute the same thing. `restore` never uses this module.
 """
 
+import contextlib
 import ctypes
 import functools
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -117,3 +119,14 @@ def accelerate(model: nn.Module) -> list[Filters]:
             rerouted.append(Filters(layer.weight))
             layer.forward = rerouted[-1]  # type: ignore[method-assign,assignment]
     return rerouted
+
+
+@contextlib.contextmanager
+def accelerated(model: nn.Module) -> Iterator[None]:
+    """The same for a while, and for weights that stay as they are."""
+    accelerate(model)
+    try:
+        yield
+    finally:
+        for layer in model.modules():
+            vars(layer).pop("forward", None)
