@@ -24,6 +24,7 @@ def laplace_share(
     in the same way.
     """
     activity = gaussian_gradient_magnitude(clean.mean(0), 1.5)
+    activity = maximum_filter(activity, 3)  # a spot's own peak is flat, but no place to measure
     room = (np.minimum(clean - sample.low, sample.high - clean) / deviation).clip(max=2)
     used = (room >= np.quantile(room, 0.5)) & (activity <= np.quantile(activity, 0.6))
     used &= ~maximum_filter(~np.isfinite(crop), (1, 3, 3))

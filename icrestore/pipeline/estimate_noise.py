@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.solvers.solve import fast
+from icrestore.engine.solvers.solve import fast, without_highlights
 from icrestore.estimate import assessor, choice, impulses, regions
 from icrestore.estimate.blocks import Sample
 from icrestore.estimate.noise import Estimate, Known
@@ -125,7 +125,8 @@ class Survey:
             own = Normalisation.of(counts, units.full_scale, plain)
             low, high = units.to_counts(np.array([sample.low, sample.high], np.float32))
             problem, frame = own.problem(counts, self.group, (low, high), plain, self.priors)
-            clean = fast(self.priors.fast, problem, 2)[frame][0]
+            problem, lights = without_highlights(problem, self.priors.fast)
+            clean = (fast(self.priors.fast, problem, 2) + lights)[frame][0]
             return units.to_working(own.to_counts(clean.cpu().numpy()))
 
         scaled = silence(known).noise_model.scaled(units.factor)
