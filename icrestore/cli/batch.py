@@ -55,19 +55,19 @@ def _settings(result: Result) -> Iterator[str]:
 
 def _announce(task: Task, result: Result) -> None:
     if result.report.get("skipped"):
-        console.say(f"{task.input}: already restored as {task.output}")
+        console.say(f"{task.name}: already restored as {task.output}")
         return
     summary = "{method}, {iterations} iterations, {seconds:.1f} s".format(**result.report)
     if result.scores:
         summary += ", PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(**result.report)
     notes = [*result.notes, *_settings(result), *filter(None, [result.certificate])]
-    console.announce(f"{task.input} -> {task.output} ({summary})", notes)
+    console.announce(f"{task.name} -> {task.output} ({summary})", notes)
 
 
 def _list_for_a_look(tasks: list[Task], failed: set[str], doubtful: set[str]) -> None:
     """After hundreds of files, the warnings and errors have long scrolled away."""
-    lines = [f"{task.input}: not restored" for task in tasks if task.input in failed]
-    lines += [f"{task.output}: has a warning" for task in tasks if task.input in doubtful]
+    lines = [f"{task.name}: not restored" for task in tasks if task.name in failed]
+    lines += [f"{task.output}: has a warning" for task in tasks if task.name in doubtful]
     if lines:
         console.announce(f"look at {len(lines)} of these {len(tasks)} pictures:", lines)
 
@@ -85,7 +85,7 @@ def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path |
     failed: set[str] = set()
     doubtful: set[str] = set()
     done, earlier = 0, logs.read(log) if log and request.resume else {}
-    logged = {task.input: earlier.get(os.path.abspath(task.input), []) for task in tasks}
+    logged = {task.name: earlier.get(os.path.abspath(task.name), []) for task in tasks}
     with console.progress(len(tasks), run.quiet) as update:
 
         def show(share: float, row: Row) -> None:
@@ -99,23 +99,25 @@ def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path |
                 done += 1
                 update(done, f"{done} of {len(tasks)}")
                 if isinstance(result, Exception):
-                    console.fail(task.input, str(result), run.as_json)
-                    failed.add(task.input)
-                    logged[task.input] = []
-                elif result is not None:
+                    console.fail(task.input, str(result), run.as_json, task.series)
+                    failed.add(task.name)
+                    logged[task.name] = []
+                elif result is None:
+                    console.passed_over(task.name, run.quiet)
+                else:
                     if result.warnings:
-                        doubtful.add(task.input)
+                        doubtful.add(task.name)
                     if result.report.get("skipped"):
-                        logged[task.input] = logged[task.input] or earlier.pop("", [])
+                        logged[task.name] = logged[task.name] or earlier.pop("", [])
                     elif log:
-                        logged[task.input] = result.history
+                        logged[task.name] = result.history
                     if not run.quiet:
                         _announce(task, result)
-                    console.warn(task.input, result.warnings)
+                    console.warn(task.name, result.warnings)
                     if run.as_json:
                         console.emit(result.report)
         finally:
-            rows = [(task.input, row) for task in tasks for row in logged[task.input]]
+            rows = [(task.name, row) for task in tasks for row in logged[task.name]]
             if log and (rows or not log.exists()):
                 logs.write(log, rows, named=len(tasks) > 1)
     if len(tasks) > 1 or tasks[0].walked:

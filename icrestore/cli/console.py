@@ -30,10 +30,15 @@ def emit(fields: Mapping[str, Any]) -> None:
     print(json.dumps(finite(fields), allow_nan=False), flush=True)
 
 
-def fail(name: str, cause: str, as_json: bool) -> None:
-    say(f"error: {name}: {cause}")
+def fail(name: str, cause: str, as_json: bool, series: int = 0) -> None:
+    say(f"error: {name}{f' (series {series})' * bool(series)}: {cause}")
     if as_json:
-        emit({"input": name, "error": cause})
+        emit({"input": name, "error": cause} | ({"series": series} if series else {}))
+
+
+def passed_over(name: str, quiet: bool) -> None:
+    if not quiet:
+        say(f"passed over {name}: its record says that it is a result")
 
 
 def warn(name: str, doubts: Iterable[str]) -> None:

@@ -32,21 +32,24 @@ def corrupt(
     seed = secrets.randbelow(2**32) if seed is None else seed
     kernel = kernel or ["none"]
     request = corruption.prepare({"kernel": kernel, "scale": scale, **vars(noise)}, seed)
-    tasks, failed = plan(inputs, output, CORRUPTED, kernel, (), kernel, console.say), False
+    tasks = plan(inputs, output, CORRUPTED, kernel, (), kernel, console.say, quiet=quiet)
+    failed = False
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):
             update(done, task.input)
             try:
-                notes = corruption.corrupt_task(task, request, seed, task.walked or len(tasks) > 1)
+                own = seed + task.series  # so that no two series of a file get the same noise
+                notes = corruption.corrupt_task(task, request, own, task.walked or len(tasks) > 1)
             except Exception as error:  # one bad picture must not stop the rest
-                console.fail(task.input, describe(error), as_json=False)
+                console.fail(task.name, describe(error), as_json=False)
                 failed = True
             else:
                 if notes is None:
+                    console.passed_over(task.name, quiet)
                     continue
                 doubts = [note for note in notes if note.startswith(corruption.WARNING)]
                 if not quiet:
                     plain = [note for note in notes if note not in doubts]
-                    console.announce(f"{task.input} -> {task.output}", plain)
-                console.warn(task.input, [note.removeprefix(corruption.WARNING) for note in doubts])
+                    console.announce(f"{task.name} -> {task.output}", plain)
+                console.warn(task.name, [note.removeprefix(corruption.WARNING) for note in doubts])
     raise typer.Exit(failed)

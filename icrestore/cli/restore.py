@@ -32,5 +32,5 @@ def restore(
     settings = {"kernel": blur, "scale": scale, "strength": strength}
     settings |= vars(noise) | vars(refinements) | vars(reports) | vars(method)
     settings |= {"resume": run.resume, "device": run.device}
-    tasks, request = prepare(inputs, output, settings, console.say)
+    tasks, request = prepare(inputs, output, settings, console.say, run.quiet)
     raise typer.Exit(not batch.restore_all(tasks, request, run, reports.log))

@@ -74,4 +74,6 @@ def upright(picture: Picture, orientation: int | None = None) -> Picture:
     flips = [axis for axis, when in mirrored.items() if orientation in when]
     xmp = picture.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", picture.xmp)
     pixels = np.ascontiguousarray(np.flip(pixels, tuple(flips)))
-    return dataclasses.replace(picture, pixels=pixels, exif=exif, xmp=xmp, dpi=dpi)
+    if (spacing := picture.spacing) and orientation > 4:
+        spacing = spacing._replace(y=spacing.x, x=spacing.y)
+    return dataclasses.replace(picture, pixels=pixels, exif=exif, xmp=xmp, dpi=dpi, spacing=spacing)

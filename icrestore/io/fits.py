@@ -60,8 +60,8 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     return picture if as_kernel else alpha.judged(picture, alpha.Evidence.NOTHING)
 
 
-def _rescale(header: Any, zoom: float) -> None:
-    """Keeps the world coordinates true. The first pixel, numbered 1, stays where it is."""
+def _rescale(header: Any, zoom: float, origin: tuple[float, float]) -> None:
+    """Keeps the world coordinates true. The first pixel, numbered 1, has moved to `origin`."""
     for system in {key[6:] for key in header if re.fullmatch("CRPIX[12][A-Z]?", key)}:
         if not any(re.fullmatch(f"CD[12]_[12]{system}", key) for key in header):
             for axis in "12":
@@ -72,7 +72,7 @@ def _rescale(header: Any, zoom: float) -> None:
         except Exception:  # text, or a card that astropy cannot parse
             continue
         if re.fullmatch(r"CRPIX[12][A-Z]?", key):
-            header[key] = (value - 1) * zoom + 1
+            header[key] = (value - 1) * zoom + 1 + origin[key[5] == "1"]
         elif re.fullmatch(_PIXEL_SIZES, key):
             header[key] = value / zoom
         elif match := re.fullmatch(r"[AB]P?_(\d)_(\d)", key):  # SIP distortion
@@ -94,7 +94,7 @@ def write(picture: Picture, stream: BinaryIO) -> None:
     for key in (*_STALE, *["BUNIT"] * rescaled):
         header.remove(key, ignore_missing=True)
     if picture.zoom != 1:
-        _rescale(header, picture.zoom)
+        _rescale(header, picture.zoom, picture.origin)
     if pixels.ndim == 3 and "S" in picture.axes and len(pixels) in (3, 4):
         header["CTYPE3"] = "RGB"
     if pixels.dtype.name in ("float16", "bool"):

@@ -1,16 +1,34 @@
 """Finds the pictures in a folder, and pairs them with another's by name."""
 
 import os
+import re
 import unicodedata
 from pathlib import Path
 
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.io.formats import SUFFIXES
+from icrestore.io import registry
 from icrestore.io.record import CORRUPTED, RESTORED
+from icrestore.io.registry import SUFFIXES
+
+UNREAD = "not in a format that can be read"
+_MARKS = (f".{RESTORED}", f".{CORRUPTED}")
+
+
+def _why_not(path: Path) -> str | None:
+    if path.name[0] == ".":
+        return "hidden"
+    if re.fullmatch(r"\.bak\d*", path.suffix):
+        return "kept as a backup"
+    return None if registry.named(path) else UNREAD
 
 
 def pictures(folder: Path, skip: Path | None = None) -> list[Path]:
-    """Recursively and in order, passing over hidden files and the folder `skip`.
+    return [path for path, why_not in search(folder, skip) if not why_not]
+
+
+def search(folder: Path, skip: Path | None = None) -> list[tuple[Path, str | None]]:
+    """Every file, recursively and in order, with the reason if it is no picture. Hidden folders are
+    listed but not searched, and the folder `skip` is neither.
 
     Links are followed, but never upwards, and each folder is searched once.
     """
@@ -20,7 +38,7 @@ def pictures(folder: Path, skip: Path | None = None) -> list[Path]:
     def enter(path: Path) -> bool:
         real = path.resolve()
         within = real.is_relative_to(root) and "/." not in f"/{real.relative_to(root).as_posix()}"
-        if path.name[0] == "." or real in visited or (within and path.is_symlink()):
+        if real in visited or (within and path.is_symlink()):
             return False
         visited.add(real)
         return True
@@ -30,26 +48,32 @@ def pictures(folder: Path, skip: Path | None = None) -> list[Path]:
 
     found = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = [name for name in sorted(folders) if enter(Path(parent, name))]
-        paths = (Path(parent, name) for name in sorted(names) if name[0] != ".")
-        found += [path for path in paths if path.suffix.lower() in SUFFIXES]
+        whole = [name for name in folders if name[0] == "."]
+        folders[:] = [n for n in sorted(folders) if n not in whole and enter(Path(parent, n))]
+        paths = (Path(parent, name) for name in sorted([*names, *whole]))
+        found += [(path, _why_not(path)) for path in paths if path.suffix != ".icrestore"]
     return found
 
 
 def is_marked(path: Path, kind: str) -> bool:
-    return path.stem.lower().endswith(f".{kind}")
+    return registry.split(path.name, ome=True)[0].lower().endswith(f".{kind}")
+
+
+def _stem(relative: Path) -> str:
+    name = relative.as_posix().removesuffix(registry.split(relative.name)[1])
+    return unicodedata.normalize("NFC", name)
 
 
 def _names(relative: Path) -> list[str]:
-    """The name without its suffix, then without each further mark that icrestore adds."""
-    names = [unicodedata.normalize("NFC", relative.with_suffix("").as_posix())]
-    while (suffix := Path(names[-1]).suffix).lower() in (
-        f".{RESTORED}",
-        f".{CORRUPTED}",
-        *SUFFIXES,
-    ):
-        names.append(names[-1].removesuffix(suffix))
-    return names
+    """The name without its suffix, then without each further mark that icrestore adds. The .ome of
+    a.ome.tif may be its own or a result's, so the name without that is the last resort."""
+    names = [_stem(relative)]
+    while True:
+        bare = names[-1].removesuffix(".ome")
+        suffix = Path(bare).suffix
+        if suffix.lower() not in (*_MARKS, *SUFFIXES):
+            return [bare, *names]
+        names += [bare, bare.removesuffix(suffix)]
 
 
 class References:
@@ -61,7 +85,7 @@ class References:
         self.path, self.by_name = path, dict[str, list[Path]]()
         self.files = pictures(path) if path.is_dir() else [path]
         for file in self.files if path.is_dir() else []:
-            self.by_name.setdefault(_names(file.relative_to(path))[0], []).append(file)
+            self.by_name.setdefault(_stem(file.relative_to(path)), []).append(file)
 
     def find(self, relative: Path, picture: Path) -> Path:
         """The barest name wins, so that a clean picture is preferred to its own corrupted copy."""

@@ -1,75 +1,102 @@
 """Reads and writes pictures in any format. A file's content says what it is, not its name."""
 
+import contextlib
 import dataclasses
 import importlib
 import io
 import os
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO
 
 from icrestore.errors import DamagedError, IcrestoreError, SettingError, blaming
+from icrestore.io import registry, reports
 from icrestore.io.atomic import write_atomically
-from icrestore.io.picture import Picture
+from icrestore.io.picture import Contents, Picture
+from icrestore.io.registry import FORMATS, HEAD, SUFFIXES, sniff
 from icrestore.limits import check_record
 
-SUFFIXES = {
-    ".png": "png",
-    ".jpg": "jpeg",
-    ".jpeg": "jpeg",
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    ".btf": "tiff",
-    ".npy": "npy",
-    ".fits": "fits",
-    ".fit": "fits",
-    ".fts": "fits",
-    ".bmp": "bmp",
-}
-_MAGIC = {
-    "png": (b"\x89PNG\r\n\x1a\n",),
-    "jpeg": (b"\xff\xd8\xff",),
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "npy": (b"\x93NUMPY",),
-    "fits": (b"SIMPLE  =",),
-    "bmp": (b"BM",),
-}
-BECOME_PNG = ("jpeg", "bmp")  # one is lossy, and the other has no room for the record
+KNOWN = "give PNG, JPEG, TIFF, NPY, FITS or another of the formats in docs/files.md"
 
 
 def _codec(format: str) -> ModuleType:
     """Imported on use: each format's libraries take a while to load."""
-    return importlib.import_module(f"icrestore.io.{'photo' if format in BECOME_PNG else format}")
+    return importlib.import_module(f"icrestore.io.{FORMATS[format].module or format}")
 
 
-def sniff(head: bytes) -> str | None:
-    return next((name for name, starts in _MAGIC.items() if head.startswith(starts)), None)
+def result_format(format: str) -> str:
+    """Of a result whose format the user leaves open."""
+    suffix = FORMATS[format].result
+    return SUFFIXES[Path(f"a{suffix}").suffix] if suffix else format
 
 
 def output_format(path: Path) -> str:
-    format = SUFFIXES.get(path.suffix.lower(), "bmp")
-    if format == "bmp":
+    format = registry.named(path)
+    can_be_written = format and (format == "jpeg" or not FORMATS[format].result)
+    if not format or not can_be_written or path.suffix.lower() == ".fz":
         raise SettingError(f"cannot write {path.name}: use .png, .tif, .npy, .fits or .jpg")
     return format
 
 
-def decode(stream: BinaryIO, as_kernel: bool = False) -> Picture:
-    format = sniff(stream.read(16))
-    if format is None:
-        raise DamagedError("not a picture that can be read: give PNG, JPEG, TIFF, NPY or FITS")
-    stream.seek(0)
+@contextlib.contextmanager
+def decoding(format: str) -> Iterator[None]:
+    """Whatever goes wrong in a format's library becomes one line."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            picture: Picture = _codec(format).read(stream, as_kernel)
+            yield
     except (IcrestoreError, MemoryError):
         raise
     except Exception as error:  # decoders raise anything at all on damaged files
-        cause = f"damaged {format.upper()} ({error or type(error).__name__})"
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        cause = f"damaged {FORMATS[format].title} ({detail})"
         raise DamagedError(f"{cause}: copy or export it again") from error
-    return picture
+
+
+def _index(series: int, count: int) -> int:
+    if not series and count > 1:
+        raise IcrestoreError(f"it holds {count} series, where one picture is needed: export one")
+    if series > max(count, 1):
+        raise IcrestoreError(f"it has no series {series}: choose one up to {count}")
+    return max(series - 1, 0)
+
+
+def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Picture:
+    """`series` counts from 1. Without it, the file must hold one picture."""
+    format = sniff(stream.read(HEAD))
+    if format is None:
+        raise DamagedError(f"not a picture that can be read: {KNOWN}")
+    codec, chosen = _codec(format), []
+    with decoding(format):
+        if hasattr(codec, "contents"):
+            stream.seek(0)
+            chosen.append(_index(series, codec.contents(stream).series))
+        stream.seek(0)
+        picture: Picture = codec.read(stream, as_kernel, *chosen)
+    return dataclasses.replace(picture, record=None) if reports.kind(picture.record) else picture
+
+
+def identify(path: Path) -> str | None:
+    """A file's format, by its content. A pipe is left unread."""
+    if not os.path.isfile(path):
+        return None
+    try:
+        with path.open("rb") as stream:
+            return sniff(stream.read(HEAD))
+    except OSError:
+        return None
+
+
+def contents(path: Path) -> Contents:
+    """A file that cannot be read counts as one picture, and is reported when its turn comes."""
+    with contextlib.suppress(IcrestoreError, MemoryError):
+        if (format := identify(path)) and hasattr(codec := _codec(format), "contents"):
+            with decoding(format), path.open("rb") as stream:
+                return codec.contents(stream)
+    return Contents()
 
 
 def sidecar(path: Path) -> Path:
@@ -81,9 +108,10 @@ def _checksum(picture: Picture) -> bytes:
     return b"%08x\n" % zlib.crc32(picture.pixels.tobytes())
 
 
-def read(path: Path, as_kernel: bool = False) -> Picture:
+def read(path: Path, as_kernel: bool = False, series: int = 0) -> Picture:
     with path.open("rb") as stream:
-        picture = decode(stream if stream.seekable() else io.BytesIO(stream.read()), as_kernel)
+        whole = stream if stream.seekable() else io.BytesIO(stream.read())
+        picture = decode(whole, as_kernel, series)
     if picture.format == "npy" and os.path.exists(beside := sidecar(path)):
         with blaming(beside.name):
             check_record(beside.stat().st_size)
@@ -93,20 +121,33 @@ def read(path: Path, as_kernel: bool = False) -> Picture:
     return picture
 
 
+def _stored(path: Path, format: str | None) -> bytes | None:
+    """What a file has in the place for a record."""
+    with contextlib.suppress(IcrestoreError, MemoryError):
+        if format and hasattr(codec := _codec(format), "read_record"):
+            with decoding(format), path.open("rb") as stream:
+                return codec.read_record(stream)
+    return None
+
+
 def read_record(path: Path) -> bytes | None:
     """A file's record, if one can be read. Pixels are decoded only for NPY's checksum."""
-    if not os.path.isfile(path):
-        return None
-    try:
-        with path.open("rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            format = sniff(stream.read(16))
-            stream.seek(0)
-            if format in (None, "bmp"):
-                return None
-            return read(path).record if format == "npy" else _codec(str(format)).read_record(stream)
-    except Exception:  # as in `decode`
-        return None
+    if (format := identify(path)) == "npy":
+        with contextlib.suppress(IcrestoreError, MemoryError, OSError):
+            return read(path).record
+    stored = _stored(path, format)
+    return None if reports.kind(stored) else stored
+
+
+def report_kind(path: Path) -> str | None:
+    """Whether a file is a plot, a kernel or a residual that icrestore saved."""
+    return reports.kind(_stored(path, identify(path)))
+
+
+def mark_as_report(path: Path, what: str) -> None:
+    """Text, PDF and SVG need no mark, since no run takes them for pictures."""
+    if registry.named(path) and not report_kind(path):
+        write(path, dataclasses.replace(read(path), record=reports.mark(what)))
 
 
 def encode(picture: Picture, format: str) -> bytes:
@@ -128,7 +169,7 @@ def check_writable(picture: Picture, format: str) -> None:
 
 def write(path: Path, picture: Picture) -> None:
     format, record = output_format(path), None
-    if format == "npy":
+    if format == "npy" and not reports.kind(picture.record):
         record, picture = picture.record, dataclasses.replace(picture, record=None)
     with write_atomically(path) as stream:
         _codec(format).write(picture, stream)

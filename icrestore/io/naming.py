@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from icrestore.errors import IcrestoreError
-from icrestore.io import formats, provenance
+from icrestore.io import formats, provenance, registry
 from icrestore.io.picture import Picture
 from icrestore.io.provenance import Source
 
@@ -31,19 +31,34 @@ class Names:
 
     base: Path  # the input's own name, in the folder where its result goes
     mark: str  # such as ".restored", or nothing in a folder of results
+    series: int = 0  # from 1, if the input holds several
+    format: str | None = None  # by its content, if its name does not tell
+
+    def _parts(self) -> tuple[str, str, str]:
+        """The input's stem and suffix, and the result's suffix."""
+        stem, suffix = registry.split(self.base.name, ome=bool(self.series))
+        if name := registry.named(self.base):
+            plain = suffix if not suffix.lower().endswith(".fz") else ".fits"
+            return stem, suffix, registry.FORMATS[name].result or plain
+        format = registry.FORMATS.get(self.format or "")
+        if not format or not format.extra or format.name == "fits":
+            return stem, suffix, ".png"
+        stem = stem if suffix[1:].isalpha() else self.base.name  # a DICOM file's number, or UID
+        return stem, suffix, format.result or format.suffixes.split()[0]
 
     @property
     def changes_format(self) -> bool:
-        return formats.SUFFIXES.get(self.base.suffix.lower(), "jpeg") in formats.BECOME_PNG
+        _, before, after = self._parts()
+        return before != after
 
-    def _from(self, stem: str) -> Path:
-        suffix = ".png" if self.changes_format else self.base.suffix
-        return self.base.parent / f"{stem}{self.mark}{suffix}"
+    def _from(self, stem: str, number: str = "") -> Path:
+        series = f".series{self.series}" if self.series else ""
+        return self.base.parent / f"{stem}{series}{number}{self.mark}{self._parts()[2]}"
 
     @property
     def usual(self) -> Path:
-        """a.restored.png"""
-        return self._from(self.base.stem)
+        """a.restored.png, or a.series2.restored.ome.tif"""
+        return self._from(self._parts()[0])
 
     @property
     def with_suffix(self) -> Path:
@@ -52,7 +67,7 @@ class Names:
 
     def numbered(self, number: int) -> Path:
         """a.2.restored.png"""
-        return self._from(f"{self.base.stem}.{number}")
+        return self._from(self._parts()[0], f".{number}")
 
 
 class Namer:
@@ -81,6 +96,8 @@ class Namer:
         if found is None or found.kind != self.kind or not os.path.isfile(source):
             return Claim.NONE
         if named := Source.named_in(found):
+            if named.series != names.series:
+                return Claim.NONE
             if named.route == provenance.route(source, result.parent):
                 return Claim.CERTAIN
             moved = named.name == source.name and named.checksum == provenance.checksum(source)

@@ -1,6 +1,7 @@
 """NumPy's format. It has no room for metadata, so the record goes in a sidecar, or, in a pipe,
 after the array, where NumPy does not look."""
 
+import math
 from typing import BinaryIO
 
 import numpy as np
@@ -13,10 +14,22 @@ from icrestore.layout import guess_axes
 from icrestore.limits import MAX_RECORD_BYTES, check_record, check_size
 
 
-def read(stream: BinaryIO, as_kernel: bool) -> Picture:
+def _header(stream: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
     first = npy.read_magic(stream) == (1, 0)
-    header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-    shape, _, dtype = header(stream)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def read_record(stream: BinaryIO) -> bytes | None:
+    """What follows the array."""
+    shape, dtype = _header(stream)
+    stream.seek(math.prod(shape) * dtype.itemsize, 1)
+    trailer = stream.read(MAX_RECORD_BYTES)
+    return trailer if trailer.startswith(b"{") else None
+
+
+def read(stream: BinaryIO, as_kernel: bool) -> Picture:
+    shape, dtype = _header(stream)
     if dtype.kind not in "biuf":
         raise IcrestoreError(f"values of type {dtype} are not a picture: save real numbers")
     if as_kernel and len(shape) == 1:

@@ -7,11 +7,17 @@ import numpy as np
 _TYPES = {"float32": "float", "float64": "double"}
 
 
+def can_hold(pixels: np.ndarray, axes: str) -> bool:
+    is_known = pixels.dtype.name in _TYPES or (pixels.dtype.kind in "iu" and pixels.itemsize < 8)
+    return is_known and set(axes) <= set("TZCYXS") and axes.endswith(("YX", "YXS"))
+
+
 def update(xml: str, pixels: np.ndarray, axes: str, zoom: float) -> bytes:
     """The XML for `pixels`, written as one file with its planes in order."""
     root = ElementTree.fromstring(xml)
     space = root.tag[1:].partition("}")[0]
     ElementTree.register_namespace("", space)
+    root.attrib.pop("UUID", None)  # which names the input, among the files of its set
     node = root.find(".//{*}Pixels")
     assert node is not None
     for axis in "XY":

@@ -1,12 +1,23 @@
 """A picture in memory, with everything about it that must survive a round trip."""
 
 import dataclasses
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from icrestore.errors import IcrestoreError
+from icrestore.io.optics import Optics, Position, Spacing
 from icrestore.layout import Layout, full_scale, quantise
+
+INCH = 25400.0  # in micrometres
+
+
+class Contents(NamedTuple):
+    """What a file holds, from its header."""
+
+    series: int = 1  # separate pictures, such as scenes, positions or wells
+    files: tuple[Path, ...] = ()  # all that its data set is spread over, if there are several
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,10 +37,20 @@ class Picture:
     notes: tuple[str, ...] = ()  # what reading it assumed, or left out
     warnings: tuple[str, ...] = ()  # doubts about how it was read, each with what to try
     axes_with_alpha: str = ""  # its other reading, if what might be alpha was taken for a channel
+    name: str = ""  # of the series, in its file
+    spacing: Spacing | None = None
+    position: Position | None = None
+    optics: Optics | None = None
+    # The row and column at which the centre of the file's first pixel now lies.
+    origin: tuple[float, float] = (0.0, 0.0)
 
     @property
     def resolution(self) -> tuple[float, float] | None:
-        return None if self.dpi is None else (self.dpi[0] * self.zoom, self.dpi[1] * self.zoom)
+        dpi, spacing = self.dpi, self.spacing
+        # Under a nanometre, the fraction that TIFF stores would overflow.
+        if not dpi and spacing and spacing.x and spacing.y and min(spacing.x, spacing.y) > 1e-3:
+            dpi = (INCH / spacing.x, INCH / spacing.y)
+        return None if dpi is None else (dpi[0] * self.zoom, dpi[1] * self.zoom)
 
     @property
     def size(self) -> tuple[int, int]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from icrestore.io import imagej
-from icrestore.io.picture import Picture
+from icrestore.io.picture import INCH, Picture
 
 LENGTH, ANGLE = "µm", "arcsec"
 # Resolutions that cameras, editors and plotting programs write whatever the picture shows.
@@ -14,7 +14,6 @@ PRINT_DPI = (1, 72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 220, 240, 300, 350
 _ROUNDING = 0.02  # 72 dpi is stored as 28 pixels a centimetre, at worst
 _MICROMETRES = {"pm": 1e-6, "å": 1e-4, "nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _ARCSECONDS = {"mas": 1e-3, "arcsec": 1.0, "arcmin": 60.0, "deg": 3600.0, "rad": 648e3 / math.pi}
-_INCH = 25400.0  # in micrometres
 _PLATE_SCALES = ("PIXSCALE", "PIXELSCL", "PIXSCAL1", "SECPIX")  # FITS keywords, in arcseconds
 
 
@@ -39,6 +38,15 @@ def _converted(value: Any, unit: str) -> tuple[float, str]:
     return float(value) * _MICROMETRES[unit], LENGTH
 
 
+def micrometres(unit: str) -> float | None:
+    """In one of a unit of length."""
+    try:
+        size, kind = _converted(1, unit)
+    except KeyError:
+        return None
+    return size if kind == LENGTH else None
+
+
 def _of_sides(down: tuple[float, str], across: tuple[float, str]) -> PixelSize | None:
     return PixelSize(down[0], across[0], down[1]) if down[1] == across[1] else None
 
@@ -60,7 +68,7 @@ def _tiff(picture: Picture) -> PixelSize | None:
     calibrated = (imagej.units_per_inch(picture.native.get("imagej") or {}) or 0) > 2.54
     if not calibrated and any(math.isclose(across, dpi, rel_tol=_ROUNDING) for dpi in PRINT_DPI):
         return None
-    return PixelSize(_INCH / down, _INCH / across, LENGTH)
+    return PixelSize(INCH / down, INCH / across, LENGTH)
 
 
 def _fits_step(header: Any, axis: int) -> tuple[float, str] | None:
@@ -84,12 +92,15 @@ def _fits(header: Any) -> PixelSize | None:
 
 
 def pixel_size(picture: Picture) -> PixelSize | None:
-    """From OME, ImageJ or plain TIFF resolution, or FITS. None if it is absent or unreadable."""
+    """From its spacing, a TIFF's resolution, or FITS. None if it is absent or unreadable."""
     try:
         if picture.format == "fits":
             size = _fits(picture.native["header"])
+        elif picture.format == "tiff":
+            size = _tiff(picture)
         else:
-            size = _tiff(picture) if picture.format == "tiff" else None
+            _, down, across, _ = picture.spacing or (None,) * 4
+            size = PixelSize(down, across, LENGTH) if down and across else None
     except Exception:  # metadata may hold anything, and the picture is of use without it
         return None
     return size if size and all(0 < side < math.inf for side in size[:2]) else None

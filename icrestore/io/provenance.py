@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -35,6 +36,12 @@ def checksum(path: Path) -> str:
     return digest.hexdigest()[:32]
 
 
+@functools.lru_cache(maxsize=8)
+def _shared_checksum(path: Path, size: int, changed: int) -> str:
+    """A file of a hundred series is read once, and not for each."""
+    return checksum(path)
+
+
 @dataclasses.dataclass(frozen=True)
 class Source:
     """An input, as its result knows it. Results get shared, so no folder's name can be read."""
@@ -42,26 +49,32 @@ class Source:
     name: str
     route: str  # knows the input after it has been edited
     checksum: str  # and after it has been moved
+    series: int = 0  # from 1, if it holds several
 
     @classmethod
-    def of(cls, path: Path, folder: Path) -> "Source | None":
+    def of(cls, path: Path, folder: Path, series: int = 0) -> "Source | None":
         """For a result in `folder`. None for a pipe, which is another picture each time."""
         if not os.path.isfile(path):
             return None
-        return cls(path.name, route(path, folder), checksum(path))
+        found = path.stat()
+        digest = (
+            _shared_checksum(path, found.st_size, found.st_mtime_ns) if series else checksum(path)
+        )
+        return cls(path.name, route(path, folder), digest, series)
 
     @classmethod
     def named_in(cls, found: record.Record) -> "Source | None":
         """None for a result of version 0.1.0, or of a pipe."""
         try:
             fields = found.details["source"]
-            return cls(*(str(fields[field.name]) for field in dataclasses.fields(cls)))
-        except (KeyError, TypeError):
+            name, way, digest = (str(fields[key]) for key in ("name", "route", "checksum"))
+            return cls(name, way, digest, int(fields.get("series", 0)))
+        except (KeyError, TypeError, ValueError):
             return None
 
     def added_to(self, encoded: bytes) -> bytes:
         fields = json.loads(encoded)
-        fields["details"]["source"] = vars(self)
+        fields["details"]["source"] = {key: value for key, value in vars(self).items() if value}
         return json.dumps(fields, separators=(",", ":")).encode()
 
 
@@ -82,6 +95,8 @@ def supersedes(new: Picture, old: Picture) -> bool:
     if now.kind != before.kind:
         return False
     ours, theirs = Source.named_in(now), Source.named_in(before)
+    if ours and theirs and ours.series != theirs.series:
+        return False
     if ours and theirs and ours.route == theirs.route:
         return True
     if ours and theirs and ours.checksum != theirs.checksum:

@@ -1,11 +1,12 @@
 """The --residual file: (measured - predicted) over the noise's standard deviation."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from icrestore.errors import SettingError
-from icrestore.io import formats
+from icrestore.io import formats, reports
 from icrestore.io.picture import Picture
 from icrestore.layout import Layout, quantise
 
@@ -37,4 +38,5 @@ def check(path: Path, picture: Picture) -> None:
 
 
 def write(path: Path, residual: np.ndarray, axes: str) -> None:
-    formats.write(path, as_picture(residual, axes, output_format(path)))
+    picture = as_picture(residual, axes, output_format(path))
+    formats.write(path, dataclasses.replace(picture, record=reports.mark("residual")))

@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from icrestore.errors import IcrestoreError, MismatchError, SettingError, blaming, describe
-from icrestore.io import alpha, backups, folders, formats, record
+from icrestore.io import alpha, backups, folders, formats, record, registry
 from icrestore.io.atomic import check_destination
 from icrestore.io.naming import Fingerprint, Namer, Names
 from icrestore.io.picture import Picture
 from icrestore.io.provenance import Source
 
 PIPE = "-"
+LISTED = 5  # names, for each reason that files were passed over
+Passed = dict[str, list[str]]  # the names of those files, by reason
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,12 @@ class Task:
     named: bool = False  # the user gave the output's own name
     reference: Path | None = None
     note: str | None = None  # why the output does not have its usual name
+    series: int = 0  # from 1, if the input holds several
+
+    @property
+    def name(self) -> str:
+        """Of the picture, in messages and in the log."""
+        return f"{self.input} (series {self.series})" if self.series else self.input
 
     def read(self) -> Picture:
         """The errors do not name the input: whoever reports them does."""
@@ -42,10 +50,10 @@ class Task:
             if self.input == PIPE:
                 picture = formats.decode(io.BytesIO(sys.stdin.buffer.read()))
             else:
-                picture = formats.read(self.home / self.input)
+                picture = formats.read(self.home / self.input, series=self.series)
         except OSError as error:
             raise IcrestoreError(describe(error, name_file=False)) from error
-        to_png = formats.SUFFIXES.get(Path(self.output).suffix.lower()) == "png"
+        to_png = registry.named(Path(self.output)) == "png"
         return alpha.for_png(picture) if to_png else picture
 
     def with_reference(self, references: folders.References) -> "Task":
@@ -56,8 +64,12 @@ class Task:
         return dataclasses.replace(self, reference=path)
 
     def read_reference(self) -> Picture | None:
+        if self.reference is None:
+            return None
+        path = self.home / self.reference
+        series = self.series if self.series and formats.contents(path).series > 1 else 0
         with blaming(f"its reference, {self.reference}"):
-            return formats.read(self.home / self.reference) if self.reference else None
+            return formats.read(path, series=series)
 
     @contextlib.contextmanager
     def scoring(self) -> Iterator[None]:
@@ -70,7 +82,7 @@ class Task:
     def format(self, picture: Picture) -> str:
         if self.output != PIPE:
             return formats.output_format(Path(self.output))
-        return "png" if picture.format in formats.BECOME_PNG else picture.format
+        return formats.result_format(picture.format)
 
     def _writing(self) -> contextlib.AbstractContextManager[None]:
         return blaming(f"cannot write {'standard output' if self.output == PIPE else self.output}")
@@ -84,12 +96,18 @@ class Task:
                 if self.format(picture) == "npy":
                     check_destination(formats.sidecar(self.home / self.output))
 
+    def signed(self, encoded: bytes) -> bytes:
+        """A record, with the input named in it."""
+        folder, path = (self.home / self.output).parent, self.home / self.input
+        source = None if self.input == PIPE else Source.of(path, folder, self.series)
+        return source.added_to(encoded) if source else encoded
+
     def write(self, picture: Picture) -> list[str]:
         """Names the input in the picture's record. Returns what the user should be told."""
         path = self.home / self.output
-        source = None if self.input == PIPE else Source.of(self.home / self.input, path.parent)
-        if source and picture.record:
-            picture = dataclasses.replace(picture, record=source.added_to(picture.record))
+        picture = dataclasses.replace(
+            picture, record=picture.record and self.signed(picture.record)
+        )
         with self._writing():
             if self.output == PIPE:
                 sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
@@ -118,23 +136,68 @@ def is_result(picture: Picture, kinds: Sequence[str]) -> bool:
         return False
 
 
+def _why_not(path: Path, kind: str, blurs: Container[object]) -> str | None:
+    """Why a picture that was found in a folder is no input."""
+    if any(folders.is_marked(path, mark) for mark in (kind, record.RESTORED)):
+        return "named as a result"
+    if identity(path) in blurs:  # often kept in the folder that it belongs to
+        return "given as --kernel"
+    report = formats.report_kind(path)
+    return report and f"saved by icrestore as a {report}"
+
+
 def _sources(
-    inputs: Sequence[str], out: Path | None, kind: str, say: Callable[[str], None]
+    inputs: Sequence[str],
+    out: Path | None,
+    why_not: Callable[[Path], str | None],
+    say: Callable[[str], None],
+    passed: Passed,
 ) -> Iterator[Task]:
     for name in inputs:
         if name == PIPE or not os.path.isdir(name):
             yield Task(name, "", Path(Path(name).name or name), walked=False)
             continue
-        found = folders.pictures(Path(name), out)
-        marks = (kind, record.RESTORED)
-        found = [path for path in found if not any(folders.is_marked(path, k) for k in marks)]
+        found = []
+        for path, reason in folders.search(Path(name), out):
+            if reason := reason or why_not(path):
+                passed.setdefault(reason, []).append(str(path))
+            else:
+                found.append(path)
         if not found and len(inputs) > 1:
             say(f"{name}: no pictures in this folder")
         yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
 
 
+def _data_sets(tasks: Iterable[Task], members: list[Path], passed: Passed) -> Iterator[Task]:
+    """A task for each series, and one set of them for all the files of a data set, which are added
+    to `members`."""
+    first: dict[frozenset[object], str] = {}
+    for task in tasks:
+        count, files = formats.contents(Path(task.input)) if task.input != PIPE else (1, ())
+        together = frozenset(map(identity, files))
+        if identity(task.input) in together and together in first:
+            passed.setdefault(f"read with {first[together]}, as one data set", []).append(
+                task.input
+            )
+            continue
+        if identity(task.input) in together:
+            first[together] = task.input
+        members += files
+        numbers = range(1, count + 1) if count > 1 else [0]
+        yield from (dataclasses.replace(task, series=number) for number in numbers)
+
+
+def _summary(passed: Passed) -> Iterator[str]:
+    for reason, names in passed.items():
+        kinds = sorted({Path(name).suffix.lower() or "no suffix" for name in names[LISTED:]})
+        more = f" and {len(names) - LISTED} more ({', '.join(kinds)})" if kinds else ""
+        yield f"passed over {', '.join(names[:LISTED])}{more}: {reason}"
+
+
 def _names(task: Task, folder: Path | None, kind: str) -> Names:
-    return Names(folder / task.relative, "") if folder else Names(Path(task.input), f".{kind}")
+    path = Path(task.input)
+    base, mark = (folder / task.relative, "") if folder else (path, f".{kind}")
+    return Names(base, mark, task.series, None if registry.named(path) else formats.identify(path))
 
 
 def _single(tasks: list[Task], output: str) -> list[Task]:
@@ -206,21 +269,26 @@ def plan(
     kernels: Iterable[str],
     say: Callable[[str], None],
     fingerprint: Fingerprint | None = None,
+    quiet: bool = False,
+    series: int = 0,
 ) -> list[Task]:
     """`used` are other files that the run reads, and `extras` other files that it writes.
-    `fingerprint` recognises an earlier result that does not name its input."""
+    `fingerprint` recognises an earlier result that does not name its input. `series` chooses one
+    from each file that holds several. Unless `quiet`, it says which files it passes over."""
     folder = None if output in (None, PIPE) else Path(str(output))
-    distinct = {os.path.abspath(task.input): task for task in _sources(inputs, folder, kind, say)}
-    blurs = {*map(identity, kernels)}  # often kept in the folder that they belong to
-    tasks = [t for t in distinct.values() if not (t.walked and identity(t.input) in blurs)]
+    blurs, used, passed = {*map(identity, kernels)}, list(used), Passed()
+    found = _sources(inputs, folder, lambda path: _why_not(path, kind, blurs), say, passed)
+    distinct = {os.path.abspath(task.input): task for task in found}
+    tasks = [*_data_sets(distinct.values(), used, passed)]
+    for line in () if quiet else _summary(passed):
+        say(line)
     if not tasks:
-        raise SettingError(
-            f"{inputs[0]}: no pictures in this folder: give PNG, JPEG, TIFF, NPY or FITS"
-        )
+        raise SettingError(f"{inputs[0]}: no pictures in this folder: {formats.KNOWN}")
+    tasks = [task for task in tasks if not series or task.series in (0, series)]
     is_file = output == PIPE
     if folder and not folder.is_dir() and not str(output).endswith(("/", os.sep)):
         lone = len(tasks) == 1 and not tasks[0].walked
-        is_file = folder.suffix.lower() in formats.SUFFIXES or (lone and bool(folder.suffix))
+        is_file = bool(registry.named(folder)) or (lone and bool(folder.suffix))
     if PIPE in inputs and not is_file:
         if output or len(tasks) > 1:
             raise SettingError("standard input is one picture with no name: give -o FILE or -o -")
@@ -246,5 +314,5 @@ def plan(
             if len(tasks) == 1:
                 raise SettingError(f"{task.input}: {problem}")
             tasks[index] = dataclasses.replace(task, problem=problem)
-        taken.setdefault(key, f"the result of {task.input}")
+        taken.setdefault(key, f"the result of {task.name}")
     return tasks

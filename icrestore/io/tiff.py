@@ -1,5 +1,6 @@
 """TIFF, with ImageJ and OME stacks, through tifffile."""
 
+import dataclasses
 import re
 from typing import Any, BinaryIO
 
@@ -8,14 +9,14 @@ import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from icrestore.errors import IcrestoreError
-from icrestore.io import alpha, imagej, ome, tiff_exif
+from icrestore.io import alpha, geotiff, imagej, ome, ome_optics, ome_sets, tiff_exif
 from icrestore.io.exif import ORIENTATION, resized, upright
-from icrestore.io.picture import Picture
+from icrestore.io.picture import Contents, Picture
 from icrestore.limits import check_record, check_size
 
 _RECORD, _ICC, _XMP, _IPTC = 65187, 34675, 700, 33723  # the first is in the range for private use
-_GEOGRAPHY = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)  # GeoTIFF and GDAL
 _PER_INCH = {2: 1.0, 3: 2.54}
+_INCOMPLETE = "some of its planes are missing: put all the set's files beside it"
 _READABLE = ("MINISBLACK", "MINISWHITE", "RGB", "PALETTE", "SEPARATED")
 
 
@@ -34,7 +35,7 @@ def _check_whole(tiff: tifffile.TiffFile, first: tifffile.TiffPageSeries) -> Non
     """tifffile reads what it can find of a stack, and only logs the rest as missing."""
     several = len({*re.findall(r'FileName="([^"]*)"', tiff.ome_metadata or "")}) > 1
     if several and any(page is None for page in first):
-        raise IcrestoreError("some of its planes are missing: put all the set's files beside it")
+        raise IcrestoreError(_INCOMPLETE)
     if tiff.is_scanimage:  # its pages are reckoned, not followed
         return
     file, page = tiff.filehandle, first.keyframe
@@ -127,15 +128,44 @@ def read_record(stream: BinaryIO) -> bytes | None:
         return _bytes(tiff.pages.first, _RECORD)
 
 
-def read(stream: BinaryIO, as_kernel: bool) -> Picture:
+def contents(stream: BinaryIO) -> Contents:
     with tifffile.TiffFile(stream) as tiff:
+        try:
+            found = ome_sets.find(tiff)
+        except ome_sets.MissingMetadata:
+            found = None
+    return found.contents if found else Contents()
+
+
+def read(stream: BinaryIO, as_kernel: bool, series: int = 0) -> Picture:
+    try:
+        with tifffile.TiffFile(stream) as tiff:
+            found = ome_sets.find(tiff)
+    except ome_sets.MissingMetadata as missing:
+        picture = _read(stream, as_kernel, is_ome=False)
+        doubt = (
+            f"{missing}, which describes it, is missing, so it is read alone: put that beside it"
+        )
+        return dataclasses.replace(picture, warnings=(*picture.warnings, doubt))
+    if found is None:
+        return _read(stream, as_kernel)
+    others = dict.fromkeys(("is_mmstack", "is_ndtiff", "is_shaped", "is_imagej"), False)
+    return _read(stream, as_kernel, omexml=found.series(series), **others)
+
+
+def _read(stream: BinaryIO, as_kernel: bool, **options: Any) -> Picture:
+    """`options` tell tifffile how the pages are arranged."""
+    stream.seek(0)
+    with tifffile.TiffFile(stream, **options) as tiff:
+        if "omexml" in options and tiff.series[0].kind != "ome":  # it fell back on every page
+            raise IcrestoreError(_INCOMPLETE)
         page, sized = tiff.pages.first, _parts(tiff)[0].keyframe
         record, icc, xmp, iptc = (_bytes(page, code) for code in (_RECORD, _ICC, _XMP, _IPTC))
         pixels, stored_axes = _planes(tiff, as_kernel)
         pixels, axes, stored = _colours(tiff, pixels, stored_axes)
         evidence = _evidence(sized)
         plain = not (tiff.is_imagej or tiff.is_ome or page.description == page.shaped_description)
-        geography = [page.tags[code] for code in _GEOGRAPHY if code in page.tags]
+        plain = plain and "is_ome" not in options  # else it describes the set that it was in
         native: dict[str, Any] = {
             "stored": stored,
             "axes": stored_axes if "planarconfig" in stored else None,
@@ -146,9 +176,11 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
             "shaped": (tiff.shaped_metadata or [{}])[0],
             "description": page.description.encode() if plain else None,
             "resolution": (sized.resolution, sized.resolutionunit) if 282 in sized.tags else None,
-            "geography": [(t.code, int(t.dtype), t.count, t.value, True) for t in geography],
+            "geography": geotiff.extract(page),
         }
         dpi, orientation = None, page.tags.valueof(ORIENTATION, 1)
+        if geotiff.is_placed(native["geography"]):  # its coordinates are of the stored rows
+            orientation = 1
         factor = imagej.units_per_inch(native["imagej"] or {})
         factor = factor or _PER_INCH.get(sized.resolutionunit)
         if native["resolution"] and factor:
@@ -159,6 +191,8 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     inverted = stored.get("display", {}).get("photometric") == "miniswhite"
     notes = ("ImageJ shows it inverted, but its counts are used as they are stored",) * inverted
     picture = Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native, notes=notes)
+    about: dict[str, Any] = {"spacing": imagej.spacing(native["imagej"] or {}, dpi)}
+    picture = dataclasses.replace(picture, **about | ome_optics.parse(native["ome"] or ""))
     return upright(picture if as_kernel else alpha.judged(picture, evidence), orientation)
 
 
@@ -197,6 +231,9 @@ def _description(picture: Picture) -> dict[str, Any]:
     if "Pixels" in (native.get("ome") or "") and "R" not in axes:
         xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
         return {"description": xml, "metadata": None}
+    if not native and (picture.optics or picture.spacing) and ome.can_hold(picture.pixels, axes):
+        xml = ome.update(ome_optics.describe(picture), picture.pixels, axes, picture.zoom)
+        return {"description": xml, "metadata": None}
     if native.get("ome"):
         return {"metadata": {"axes": axes, "source_ome_xml": native["ome"]}}
     if native.get("imagej") and ("S" not in axes or picture.pixels.dtype == np.uint8):
@@ -217,15 +254,7 @@ def write(picture: Picture, stream: BinaryIO) -> None:
     elif picture.resolution:
         options |= {"resolution": picture.resolution, "resolutionunit": "inch"}
     exif = resized(picture)
-    tags = tiff_exif.tags(exif)
-    for code, kind, count, value, once in native.get("geography", []):
-        steps = {33550: (0, 1), 34264: (0, 1, 4, 5)}.get(code, ())
-        places = range(0) if code != 33922 else [i for i in range(count) if i % 6 < 2]
-        scaled = (
-            v / zoom if i in steps else v * zoom if i in places else v for i, v in enumerate(value)
-        )
-        kept = value.encode() if isinstance(value, str) else value
-        tags.append((code, kind, count, tuple(scaled) if steps or places else kept, once))
+    tags = [*tiff_exif.tags(exif), *geotiff.tags(picture)]
     for code, kind, data in (
         (_RECORD, 2, picture.record),
         (_ICC, 7, picture.icc),

@@ -27,7 +27,12 @@ def _file_name(value: Any) -> str | None:
 
 
 def prepare(
-    inputs: Sequence[str], output: str | None, settings: dict[str, Any], say: Callable[[str], None]
+    inputs: Sequence[str],
+    output: str | None,
+    settings: dict[str, Any],
+    say: Callable[[str], None],
+    quiet: bool = False,
+    series: int = 0,
 ) -> tuple[list[tasks.Task], Request]:
     """Checks every name and setting before any picture is read."""
     settings = dict(settings)
@@ -47,6 +52,8 @@ def prepare(
     as_picture = save_kernel and save_kernel.suffix.lower() not in TEXT_SUFFIXES
     if as_picture and formats.output_format(save_kernel) == "jpeg":
         raise SettingError(f"--save-kernel {save_kernel}: JPEG would damage it: use .csv or .png")
+    if as_picture and formats.output_format(save_kernel) not in ("png", "tiff", "npy", "fits"):
+        raise SettingError(f"--save-kernel {save_kernel}: use .csv, .png, .tif, .npy or .fits")
     if residual:
         residuals.output_format(residual)
     request = Request.of(
@@ -54,7 +61,16 @@ def prepare(
     )
     extras = filter(None, (log, plot, save_kernel, residual))
     found = tasks.plan(
-        inputs, output, record.RESTORED, used, extras, kernels, say, request.fingerprint
+        inputs,
+        output,
+        record.RESTORED,
+        used,
+        extras,
+        kernels,
+        say,
+        request.fingerprint,
+        quiet,
+        series,
     )
     if len(found) > 1 and (plot or save_kernel or residual):
         raise SettingError(
@@ -105,13 +121,19 @@ def restore_file(
     output: PathLike | None = None,
     *,
     progress: Progress | None = None,
+    series: int | None = None,
     **flags: Any,
 ) -> Result:
     """All that `icrestore restore` does for one file: its record, units and metadata are used, and
-    the result is written to `output` or beside it. Other arguments mean what the flags do."""
+    the result is written to `output` or beside it. `series` chooses, counting from 1, in a file
+    that holds several pictures. Other arguments mean what the flags do."""
     if os.path.isdir(path):
         raise SettingError(f"{path} is a folder: call this for each of its files")
-    (task,), request = prepare([os.fspath(path)], _file_name(output), flags, print)
+    count = formats.contents(Path(path)).series
+    if not 1 <= (series or 0) <= count and (count > 1 or series is not None):
+        raise SettingError(f"{path} holds {count} series: give series= a number from 1 to {count}")
+    names = [os.fspath(path)], _file_name(output)
+    (task,), request = prepare(*names, flags, print, series=series or 0)
     try:
         result = restore_task(task, request, progress)
     except IcrestoreError as error:

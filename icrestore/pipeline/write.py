@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         with blaming(f"{task.output} is written, but not the {what}, {name}"):
             notes.extend(backups.before_report(task.home / name))
             writer(task.home / name, *contents)
+            formats.mark_as_report(task.home / name, what)
 
     if request.save_kernel:
         each = result.degradation.channel_kernels
@@ -49,10 +51,29 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
     return notes
 
 
+def origin(result: Result) -> tuple[float, float]:
+    """Where the centre of the input's first pixel lies in an enlarged result: at the centre of mass
+    of the pixels that the kernel gathers into it. `corrupt` leaves that centre at 0."""
+    if result.scale == 1 or result.degradation.sources.get("kernel") == RECORD:
+        return 0.0, 0.0
+    sides = (result.kernel.sum(1), result.kernel.sum(0))
+    down, across = (len(side) // 2 - np.average(range(len(side)), weights=side) for side in sides)
+    return round(float(down), 6), round(float(across), 6)
+
+
+def names(task: Task) -> dict[str, Any]:
+    """The first keys of a report."""
+    return {"input": task.input, "output": task.output} | (
+        {"series": task.series} if task.series else {}
+    )
+
+
 def write(
     result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
 ) -> Result:
-    restored = dataclasses.replace(picture, pixels=result.image, zoom=result.scale)
+    restored = dataclasses.replace(
+        picture, pixels=result.image, zoom=result.scale, origin=origin(result)
+    )
     if source_type == "uint8" and task.format(picture) == "png":
         restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
     asked = {k: v for k, v in request.settings.items() if k not in (*result.report, "device")}
@@ -64,7 +85,7 @@ def write(
     encoded = made.encode(full_scale(picture.pixels.dtype))
     notes += task.write(dataclasses.replace(restored, record=encoded))
     notes += _write_reports(result, picture, request, task)
-    report = {"input": task.input, "output": task.output} | result.report
+    report = names(task) | result.report
     return dataclasses.replace(result, notes=(*result.notes, *notes), report=report)
 
 
@@ -88,7 +109,7 @@ def written_before(picture: Picture, request: Request, task: Task) -> Result | N
     if found.details.get("fingerprint") != request.fingerprint(picture):
         return None
     scores = score(earlier, task.read_reference())
-    report = {"input": task.input, "output": task.output} | stored
+    report = names(task) | stored
     report |= vars(scores) if scores else {}
     result = dataclasses.replace(result, scores=scores, report=report | {"skipped": True})
     return result.remarked(warnings=doubts)

@@ -20,6 +20,7 @@ from icrestore.io.picture import Picture
 QUICK = "--kernel none --noise gaussian --sigma-g 1 --iterations 1"
 PIXELS = np.random.default_rng(0).integers(0, 65536, (12, 20, 3), np.uint16)
 BYTES = (PIXELS >> 8).astype(np.uint8)
+ANIMATIONS = ("anim", "colors-animated", "mixed-disposal")
 
 
 def test_every_sample_is_restored_or_refused(cli, data):
@@ -29,11 +30,16 @@ def test_every_sample_is_restored_or_refused(cli, data):
         if path.name.startswith("x"):
             assert len(cli("restore -o out.png", path, code=1).err.splitlines()) == 1
             continue
-        before, out = formats.read(path), Path("out" + path.suffix.replace("jpg", "png"))
-        formats.write(out, before)
-        after = formats.read(out)
-        np.testing.assert_array_equal(after.pixels, before.pixels, str(path), strict=True)
-        assert (after.axes, after.icc) == (before.axes, before.icc), path
+        if path.name.startswith(ANIMATIONS):
+            assert "an animation" in cli("restore -o out.png", path, code=1).err
+            continue
+        for series in range(1, formats.contents(path).series + 1):
+            before = formats.read(path, series=series)
+            out = Path("out" + (formats.FORMATS[before.format].result or path.suffix))
+            formats.write(out, before)
+            after = formats.read(out)
+            np.testing.assert_array_equal(after.pixels, before.pixels, str(path), strict=True)
+            assert (after.axes, after.icc) == (before.axes, before.icc), path
         if path.parent.name == "tiff" and before.pixels.size < 1e5:
             cli(f"restore {QUICK} -o {out}", path)
             assert formats.read(out).pixels.shape == before.pixels.shape

@@ -1,0 +1,65 @@
+"""Every format, in one line each. Nothing here imports a format's library.
+
+A format's module has `read(stream, as_kernel)`. One that can be written also has `write(picture,
+stream)` and `read_record(stream)`. One whose files may hold several pictures has
+`contents(stream)`, and its `read` takes the number of a series too.
+"""
+
+import dataclasses
+import re
+from pathlib import Path
+
+HEAD = 1024  # bytes of a file that are enough to tell its format
+OME_TIFF = ".ome.tif"
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    name: str  # as in `Picture.format`
+    title: str
+    suffixes: str  # with spaces between them
+    signature: bytes  # a regular expression for the start of a file
+    result: str = ""  # the suffix of its results, if they are in another format
+    extra: str = ""  # of the package, which installs its library
+    module: str = ""  # in `icrestore.io`, if that is not its name
+
+
+_ALL = (
+    Format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n"),
+    Format("jpeg", "JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", ".png", module="photo"),
+    Format("bmp", "BMP", ".bmp", rb"BM", ".png", module="photo"),
+    Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]"),
+    Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
+    Format("fits", "FITS", ".fits .fit .fts .fits.fz .fz", rb"SIMPLE  =", extra="fits"),
+)
+FORMATS = {format.name: format for format in _ALL}
+SUFFIXES = {suffix: format.name for format in _ALL for suffix in format.suffixes.split()}
+
+
+def sniff(head: bytes) -> str | None:
+    return next((f.name for f in _ALL if re.match(f.signature, head, re.DOTALL)), None)
+
+
+def split(name: str, ome: bool = False) -> tuple[str, str]:
+    """The stem and the suffix, which may have two parts, as .nii.gz has. With `ome`, so has
+    .ome.tif."""
+    path = Path(name)
+    inner = Path(path.stem).suffix
+    double = (inner + path.suffix).lower() in SUFFIXES or (ome and inner.lower() == ".ome")
+    suffix = inner * double + path.suffix
+    return name.removesuffix(suffix), suffix
+
+
+def named(path: Path) -> str | None:
+    """The format that a file's name claims."""
+    return SUFFIXES.get(split(path.name)[1].lower())
+
+
+def table() -> str:
+    """The table in docs/files.md."""
+    rows = [("format", "suffixes", "result", "extra"), ("---",) * 4]
+    for format in _ALL:
+        result = {"": "the same", ".png": "PNG", OME_TIFF: "OME-TIFF"}[format.result]
+        suffixes = " ".join(f"`{suffix}`" for suffix in format.suffixes.split())
+        rows.append((format.title, suffixes, result, format.extra and f"`{format.extra}`"))
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
