@@ -60,20 +60,24 @@ def resized(picture: Picture) -> bytes | None:
     return bytes(exif)
 
 
+def marked_upright(picture: Picture) -> Picture:
+    """With metadata that asks for no turning, for pixels that have been turned."""
+    exif = picture.exif and _reset(picture.exif)[1]
+    xmp = picture.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", picture.xmp)
+    return dataclasses.replace(picture, exif=exif, xmp=xmp)
+
+
 def upright(picture: Picture, orientation: int | None = None) -> Picture:
     """Applies `orientation`, by default the one in the picture's EXIF."""
-    found, exif = _reset(picture.exif) if picture.exif else (1, None)
-    orientation = orientation or found
+    orientation = orientation or _reset(picture.exif or b"")[0]
     if orientation not in range(2, 9):
         return picture
-    pixels, dpi = picture.pixels, picture.dpi
+    pixels, dpi, spacing = picture.pixels, picture.dpi, picture.spacing
     rows, columns = picture.axes.index("Y"), picture.axes.index("X")
     if orientation > 4:
         pixels, dpi = pixels.swapaxes(rows, columns), dpi and (dpi[1], dpi[0])
+        spacing = spacing and spacing._replace(y=spacing.x, x=spacing.y)
     mirrored = {rows: (3, 4, 7, 8), columns: (2, 3, 6, 7)}
     flips = [axis for axis, when in mirrored.items() if orientation in when]
-    xmp = picture.xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", picture.xmp)
     pixels = np.ascontiguousarray(np.flip(pixels, tuple(flips)))
-    if (spacing := picture.spacing) and orientation > 4:
-        spacing = spacing._replace(y=spacing.x, x=spacing.y)
-    return dataclasses.replace(picture, pixels=pixels, exif=exif, xmp=xmp, dpi=dpi, spacing=spacing)
+    return marked_upright(dataclasses.replace(picture, pixels=pixels, dpi=dpi, spacing=spacing))

@@ -66,6 +66,14 @@ class Picture:
     def native_to(self, format: str) -> dict[str, Any]:
         return self.native if format == self.format else {}
 
+    def native_for(self, format: str, name: str) -> dict[str, Any]:
+        """For a format whose header can only come from the input."""
+        if format != self.format:
+            raise IcrestoreError(
+                f"only a picture read from {name} is written as that: write a .tif"
+            )
+        return self.native
+
     def as_integers(self, dtype: type[np.integer], name: str) -> np.ndarray:
         """Rows, columns and samples for a format that holds one picture of unsigned integers."""
         pixels = self.pixels

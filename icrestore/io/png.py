@@ -55,6 +55,13 @@ def _text(kind: bytes, body: bytes) -> bytes:
     return _inflate(body[1:]) if kind == b"zTXt" else body
 
 
+def colour_chunks(primaries: int, transfer: int) -> list[Chunk]:
+    """For a colour space that is given by the code points of H.273. sRGB needs none."""
+    primaries, transfer = (1 if primaries == 2 else primaries), (13 if transfer == 2 else transfer)
+    is_plain = (primaries, transfer) == (1, 13) or max(primaries, transfer) > 255
+    return [] if is_plain else [(b"cICP", bytes([primaries, transfer, 0, 1]))]
+
+
 def read_record(stream: BinaryIO) -> bytes | None:
     for kind, data in _chunks(stream):
         if kind in (b"tEXt", b"zTXt", b"iTXt") and data.startswith(_RECORD + b"\0"):
@@ -94,7 +101,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
 def write(picture: Picture, stream: BinaryIO) -> None:
     pixels = picture.as_integers(np.uint8 if picture.pixels.itemsize == 1 else np.uint16, "PNG")
     header, *rest = _chunks(io.BytesIO(imagecodecs.png_encode(pixels, level=4)))
-    extra = list(picture.native_to("png").get("chunks", []))
+    extra = list(picture.native.get("chunks", []))
     if picture.icc:
         extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if exif := resized(picture):

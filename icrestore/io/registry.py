@@ -31,6 +31,12 @@ _ALL = (
     Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]"),
     Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
     Format("fits", "FITS", ".fits .fit .fts .fits.fz .fz", rb"SIMPLE  =", extra="fits"),
+    Format("webp", "WebP", ".webp", rb"RIFF....WEBP", ".png", module="web"),
+    Format("gif", "GIF", ".gif", rb"GIF8[79]a", ".png", module="web"),
+    Format("avif", "AVIF", ".avif", rb"....ftyp(....){0,8}avi[fs]", ".png"),
+    Format("jxl", "JPEG XL", ".jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", ".png"),
+    Format("pnm", "PNM", ".pnm .pbm .pgm .ppm .pam", rb"P[1-6]\s+[#\d]|P7\n", ".png"),
+    Format("exr", "OpenEXR", ".exr", rb"v/1\x01", extra="exr"),
 )
 FORMATS = {format.name: format for format in _ALL}
 SUFFIXES = {suffix: format.name for format in _ALL for suffix in format.suffixes.split()}
