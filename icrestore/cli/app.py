@@ -15,6 +15,8 @@ from icrestore.cli.evaluate import evaluate
 from icrestore.cli.restore import restore
 from icrestore.errors import SettingError, describe
 
+_LOGGING = ("tifffile", "imagecodecs", "liffile", "czifile", "nibabel.global", "pydicom")
+
 app = typer.Typer(
     name="icrestore",
     pretty_exceptions_enable=False,
@@ -65,7 +67,7 @@ def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore
 
 def launch(program: typer.Typer, name: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
-    for library in ("tifffile", "imagecodecs"):  # what they log about a file, its error says
+    for library in _LOGGING:  # what they log about a file, its error says
         logging.getLogger(library).setLevel(logging.CRITICAL)
     keep_freed_memory()
     code = run(sys.argv[1:], program, name)

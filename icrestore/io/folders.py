@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.io import registry
+from icrestore.io import formats, registry
 from icrestore.io.record import CORRUPTED, RESTORED
 from icrestore.io.registry import SUFFIXES
 
@@ -19,7 +19,10 @@ def _why_not(path: Path) -> str | None:
         return "hidden"
     if re.fullmatch(r"\.bak\d*", path.suffix):
         return "kept as a backup"
-    return None if registry.named(path) else UNREAD
+    if registry.named(path):
+        return None
+    format = formats.identify(path)
+    return None if format and registry.FORMATS[format].is_deep else UNREAD
 
 
 def pictures(folder: Path, skip: Path | None = None) -> list[Path]:

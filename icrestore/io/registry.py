@@ -23,6 +23,12 @@ class Format:
     extra: str = ""  # of the package, which installs its library
     module: str = ""  # in `icrestore.io`, if that is not its name
 
+    @property
+    def is_deep(self) -> bool:
+        """Whether its signature lies past the start. A file may then begin like any other, and
+        such formats come under any suffix, or none."""
+        return self.signature.startswith(b".{")
+
 
 _ALL = (
     Format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n"),
@@ -37,13 +43,18 @@ _ALL = (
     Format("jxl", "JPEG XL", ".jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", ".png"),
     Format("pnm", "PNM", ".pnm .pbm .pgm .ppm .pam", rb"P[1-6]\s+[#\d]|P7\n", ".png"),
     Format("exr", "OpenEXR", ".exr", rb"v/1\x01", extra="exr"),
+    Format("nd2", "Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a", OME_TIFF, "microscopy"),
+    Format("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE", OME_TIFF, "microscopy"),
+    Format("lif", "Leica LIF", ".lif", rb"p\0\0\0....\*....<\0", OME_TIFF, "microscopy"),
+    Format("mrc", "MRC", ".mrc .mrcs .ccp4", rb".{208}MAP[ \0][DA\x11]", OME_TIFF, "microscopy"),
 )
 FORMATS = {format.name: format for format in _ALL}
 SUFFIXES = {suffix: format.name for format in _ALL for suffix in format.suffixes.split()}
 
 
 def sniff(head: bytes) -> str | None:
-    return next((f.name for f in _ALL if re.match(f.signature, head, re.DOTALL)), None)
+    found = [format for format in _ALL if re.match(format.signature, head, re.DOTALL)]
+    return max(found, key=lambda format: format.is_deep).name if found else None
 
 
 def split(name: str, ome: bool = False) -> tuple[str, str]:

@@ -27,7 +27,7 @@ def test_every_sample_is_restored_or_refused(cli, data):
     for path in sorted((data / "formats").rglob("*")):
         if path.suffix not in formats.SUFFIXES:
             continue
-        if path.name.startswith("x"):
+        if path.match("pngsuite/x*"):
             assert len(cli("restore -o out.png", path, code=1).err.splitlines()) == 1
             continue
         if path.name.startswith(ANIMATIONS):
