@@ -19,6 +19,8 @@ def _why_not(path: Path) -> str | None:
         return "hidden"
     if re.fullmatch(r"\.bak\d*", path.suffix):
         return "kept as a backup"
+    if path.name.upper() == "DICOMDIR":
+        return "an index of other files"
     if registry.named(path):
         return None
     format = formats.identify(path)

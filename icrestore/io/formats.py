@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gzip
 import importlib
 import io
 import os
@@ -172,7 +173,10 @@ def write(path: Path, picture: Picture) -> None:
     if format == "npy" and not reports.kind(picture.record):
         record, picture = picture.record, dataclasses.replace(picture, record=None)
     with write_atomically(path) as stream:
-        _codec(format).write(picture, stream)
+        if path.suffix.lower() == ".gz":
+            stream.write(gzip.compress(encode(picture, format), 6, mtime=0))
+        else:
+            _codec(format).write(picture, stream)
         if record:
             stream.seek(0)
             with write_atomically(sidecar(path)) as beside:

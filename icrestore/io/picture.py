@@ -41,6 +41,7 @@ class Picture:
     spacing: Spacing | None = None
     position: Position | None = None
     optics: Optics | None = None
+    settings: str = ""  # of a result, a digest that is the same for every picture of its run
     # The row and column at which the centre of the file's first pixel now lies.
     origin: tuple[float, float] = (0.0, 0.0)
 

@@ -5,8 +5,10 @@ stream)` and `read_record(stream)`. One whose files may hold several pictures ha
 `contents(stream)`, and its `read` takes the number of a series too.
 """
 
+import contextlib
 import dataclasses
 import re
+import zlib
 from pathlib import Path
 
 HEAD = 1024  # bytes of a file that are enough to tell its format
@@ -47,12 +49,18 @@ _ALL = (
     Format("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE", OME_TIFF, "microscopy"),
     Format("lif", "Leica LIF", ".lif", rb"p\0\0\0....\*....<\0", OME_TIFF, "microscopy"),
     Format("mrc", "MRC", ".mrc .mrcs .ccp4", rb".{208}MAP[ \0][DA\x11]", OME_TIFF, "microscopy"),
+    Format("nifti", "NIfTI", ".nii .nii.gz", rb"....(n\+2|.{340}n\+1)\0", extra="medical"),
+    Format("dicom", "DICOM", ".dcm .dicom", rb".{128}DICM", extra="medical"),
 )
 FORMATS = {format.name: format for format in _ALL}
 SUFFIXES = {suffix: format.name for format in _ALL for suffix in format.suffixes.split()}
 
 
 def sniff(head: bytes) -> str | None:
+    if head.startswith(b"\x1f\x8b"):  # of all that gzip may hold, only NIfTI is read
+        with contextlib.suppress(zlib.error):
+            inner = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, HEAD)
+            return "nifti" if re.match(FORMATS["nifti"].signature, inner, re.DOTALL) else None
     found = [format for format in _ALL if re.match(format.signature, head, re.DOTALL)]
     return max(found, key=lambda format: format.is_deep).name if found else None
 

@@ -72,7 +72,11 @@ def write(
     result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
 ) -> Result:
     restored = dataclasses.replace(
-        picture, pixels=result.image, zoom=result.scale, origin=origin(result)
+        picture,
+        pixels=result.image,
+        zoom=result.scale,
+        origin=origin(result),
+        settings=request.fingerprint(Picture(np.zeros(0), "")),
     )
     if source_type == "uint8" and task.format(picture) == "png":
         restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))

@@ -1,9 +1,10 @@
-"""Small files in the formats that no permissive library writes."""
+"""Small files for the tests, most in formats that no permissive library writes."""
 
 import struct
 
 import imagecodecs
 import numpy as np
+import pytest
 
 
 def _segment(name, body):
@@ -65,3 +66,13 @@ def lif(planes, settings="", claimed=None):
     head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     block = struct.pack("<IIBQBI", 0x70, len(name) + 14, 0x2A, len(data), 0x2A, len(name) // 2)
     return head + block + name + data
+
+
+def dicom(pixels, **fields):
+    """A CT slice of 12 bits, or several frames, as a pydicom data set."""
+    pydicom = pytest.importorskip("pydicom")
+    data = pydicom.Dataset()
+    data.SOPClassUID, data.Modality = pydicom.uid.CTImageStorage, "CT"
+    data.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
+    data.update({"SOPInstanceUID": "1.2.3.1", "SeriesInstanceUID": "1.2.3"} | fields)
+    return data
