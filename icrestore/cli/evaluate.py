@@ -9,7 +9,7 @@ import typer
 from icrestore import evaluation
 from icrestore.cli import console, flags
 from icrestore.errors import SettingError, describe
-from icrestore.io import folders
+from icrestore.io import folders, formats
 from icrestore.io.record import RESTORED
 from icrestore.io.tasks import Task
 
@@ -17,7 +17,7 @@ from icrestore.io.tasks import Task
 def _tasks(restored: str) -> list[Task]:
     """In a folder that holds results beside their inputs, only the results."""
     folder = Path(restored)
-    if not folder.is_dir():
+    if not formats.is_folder(folder):
         return [Task(restored, "", Path(folder.name), walked=False)]
     paths = folders.pictures(folder)
     paths = [path for path in paths if folders.is_marked(path, RESTORED)] or paths

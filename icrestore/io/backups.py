@@ -1,12 +1,15 @@
 """Keeps a copy of a picture that is about to be replaced, where it would otherwise be lost."""
 
+import dataclasses
 import itertools
 import os
 import shutil
 from pathlib import Path
 
+import numpy as np
+
 from icrestore.errors import DamagedError, IcrestoreError
-from icrestore.io import formats, provenance
+from icrestore.io import formats, ome_zarr, provenance
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Picture
 
@@ -19,15 +22,29 @@ def _copy(path: Path, copy: Path) -> None:
 def _keep(path: Path, what: str) -> list[str]:
     names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
     copy = next(name for name in names if not os.path.lexists(name))
-    _copy(path, copy)
+    if os.path.isdir(path):
+        path.rename(copy)
+    else:
+        _copy(path, copy)
     if os.path.isfile(formats.sidecar(path)):
         _copy(formats.sidecar(path), formats.sidecar(copy))
     return [f"{what} is kept as {copy.name}"]
 
 
+def _before_zarr(path: Path, new: Picture) -> list[str]:
+    """A folder is replaced only if it is this input's result, and nothing was added to it since."""
+    old = dataclasses.replace(new, pixels=np.zeros(0), record=formats.read_record(path))
+    as_written = all(name.isdigit() or name in ome_zarr.METADATA for name in os.listdir(path))
+    if as_written and provenance.supersedes(new, old):
+        return []
+    return _keep(path, "the Zarr folder that had its name")
+
+
 def before_result(path: Path, new: Picture, named: bool) -> list[str]:
     """Keeps any result that may be another input's, and any other picture unless the user `named`
     the file. Returns what the user should be told."""
+    if formats.is_zarr(path):
+        return _before_zarr(path, new)
     if not os.path.isfile(path) or (named and not formats.read_record(path)):
         return []
     try:

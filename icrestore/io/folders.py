@@ -21,7 +21,7 @@ def _why_not(path: Path) -> str | None:
         return "kept as a backup"
     if path.name.upper() == "DICOMDIR":
         return "an index of other files"
-    if registry.named(path):
+    if registry.named(path) or formats.is_zarr(path):
         return None
     format = formats.identify(path)
     return None if format and registry.FORMATS[format].is_deep else UNREAD
@@ -32,8 +32,8 @@ def pictures(folder: Path, skip: Path | None = None) -> list[Path]:
 
 
 def search(folder: Path, skip: Path | None = None) -> list[tuple[Path, str | None]]:
-    """Every file, recursively and in order, with the reason if it is no picture. Hidden folders are
-    listed but not searched, and the folder `skip` is neither.
+    """Every file, recursively and in order, with the reason if it is no picture. Hidden and Zarr
+    folders are listed but not searched, and the folder `skip` is neither.
 
     Links are followed, but never upwards, and each folder is searched once.
     """
@@ -53,7 +53,7 @@ def search(folder: Path, skip: Path | None = None) -> list[tuple[Path, str | Non
 
     found = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        whole = [name for name in folders if name[0] == "."]
+        whole = [name for name in folders if name[0] == "." or formats.is_zarr(Path(parent, name))]
         folders[:] = [n for n in sorted(folders) if n not in whole and enter(Path(parent, n))]
         paths = (Path(parent, name) for name in sorted([*names, *whole]))
         found += [(path, _why_not(path)) for path in paths if path.suffix != ".icrestore"]
@@ -88,13 +88,13 @@ class References:
         if not path.exists():
             raise SettingError(f"{path}: no such file or folder: check the name")
         self.path, self.by_name = path, dict[str, list[Path]]()
-        self.files = pictures(path) if path.is_dir() else [path]
-        for file in self.files if path.is_dir() else []:
+        self.files = pictures(path) if formats.is_folder(path) else [path]
+        for file in self.files if formats.is_folder(path) else []:
             self.by_name.setdefault(_stem(file.relative_to(path)), []).append(file)
 
     def find(self, relative: Path, picture: Path) -> Path:
         """The barest name wins, so that a clean picture is preferred to its own corrupted copy."""
-        if not self.path.is_dir():
+        if not formats.is_folder(self.path):
             return self.path
         for name in reversed(_names(relative)):
             matches = self.by_name.get(name, [])

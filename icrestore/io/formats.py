@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import BinaryIO
 
 from icrestore.errors import DamagedError, IcrestoreError, SettingError, blaming
-from icrestore.io import registry, reports
+from icrestore.io import atomic, ome_zarr, ome_zarr_writer, registry, reports
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Contents, Picture
 from icrestore.io.registry import FORMATS, HEAD, SUFFIXES, sniff
@@ -80,8 +80,38 @@ def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Pictur
     return dataclasses.replace(picture, record=None) if reports.kind(picture.record) else picture
 
 
+def is_zarr(path: Path | str) -> bool:
+    """Whether it is a folder that counts as one file."""
+    return any(os.path.isfile(os.path.join(path, name)) for name in ome_zarr.METADATA)
+
+
+def is_folder(path: Path | str) -> bool:
+    return os.path.isdir(path) and not is_zarr(path)
+
+
+def is_file(path: Path | str) -> bool:
+    return os.path.isfile(path) or is_zarr(path)
+
+
+def open_zarr(path: Path, series: int = 0) -> ome_zarr.Image:
+    with decoding("zarr"):
+        return ome_zarr.open_image(path, _index(series, ome_zarr.contents(path).series))
+
+
+@contextlib.contextmanager
+def _opened(path: Path, format: str) -> Iterator[BinaryIO | Path]:
+    """What the format's module reads from."""
+    with (
+        decoding(format),
+        contextlib.nullcontext(path) if format == "zarr" else path.open("rb") as source,
+    ):
+        yield source
+
+
 def identify(path: Path) -> str | None:
     """A file's format, by its content. A pipe is left unread."""
+    if is_zarr(path):
+        return "zarr"
     if not os.path.isfile(path):
         return None
     try:
@@ -95,8 +125,8 @@ def contents(path: Path) -> Contents:
     """A file that cannot be read counts as one picture, and is reported when its turn comes."""
     with contextlib.suppress(IcrestoreError, MemoryError):
         if (format := identify(path)) and hasattr(codec := _codec(format), "contents"):
-            with decoding(format), path.open("rb") as stream:
-                return codec.contents(stream)
+            with _opened(path, format) as source:
+                return codec.contents(source)
     return Contents()
 
 
@@ -110,6 +140,9 @@ def _checksum(picture: Picture) -> bytes:
 
 
 def read(path: Path, as_kernel: bool = False, series: int = 0) -> Picture:
+    if is_zarr(path):
+        with decoding("zarr"):
+            return open_zarr(path, series).read(as_kernel=as_kernel)
     with path.open("rb") as stream:
         whole = stream if stream.seekable() else io.BytesIO(stream.read())
         picture = decode(whole, as_kernel, series)
@@ -126,8 +159,8 @@ def _stored(path: Path, format: str | None) -> bytes | None:
     """What a file has in the place for a record."""
     with contextlib.suppress(IcrestoreError, MemoryError):
         if format and hasattr(codec := _codec(format), "read_record"):
-            with decoding(format), path.open("rb") as stream:
-                return codec.read_record(stream)
+            with _opened(path, format) as source:
+                return codec.read_record(source)
     return None
 
 
@@ -165,11 +198,31 @@ def thumbnail(picture: Picture) -> Picture:
 
 def check_writable(picture: Picture, format: str) -> None:
     """Tries a thumbnail, so that a format that cannot hold the result fails before the work."""
-    encode(thumbnail(picture), format)
+    if format == "zarr":
+        ome_zarr_writer.arranged(picture)
+        return
+    # A header that is carried over may be damaged where reading did not look.
+    with decoding(format) if format == picture.format else contextlib.nullcontext():
+        encode(thumbnail(picture), format)
+
+
+def check_destination(path: Path) -> None:
+    """Raises what would stop a picture from being written there."""
+    format = output_format(path)
+    atomic.check_destination(path, may_be_folder=format == "zarr" and is_zarr(path))
+    if format == "npy":
+        atomic.check_destination(sidecar(path))
 
 
 def write(path: Path, picture: Picture) -> None:
     format, record = output_format(path), None
+    if format == "zarr":
+        picture = ome_zarr_writer.arranged(picture)
+        with atomic.folder_atomically(path) as folder:
+            writer = ome_zarr_writer.Writer(folder, picture, picture.pixels.shape)
+            writer.put(picture.pixels)
+            writer.describe(picture)
+        return
     if format == "npy" and not reports.kind(picture.record):
         record, picture = picture.record, dataclasses.replace(picture, record=None)
     with write_atomically(path) as stream:

@@ -89,11 +89,11 @@ class Namer:
 
     def existing(self, names: Names) -> list[Path]:
         numbered = map(names.numbered, self._numbers_in_use(names))
-        return [*filter(os.path.isfile, (names.usual, names.with_suffix, *numbered))]
+        return [*filter(formats.is_file, (names.usual, names.with_suffix, *numbered))]
 
     def _claim(self, source: Path, names: Names, result: Path) -> Claim:
         found = provenance.record_of(result)
-        if found is None or found.kind != self.kind or not os.path.isfile(source):
+        if found is None or found.kind != self.kind or not formats.is_file(source):
             return Claim.NONE
         if named := Source.named_in(found):
             if named.series != names.series:

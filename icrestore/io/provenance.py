@@ -29,10 +29,13 @@ def route(path: Path, folder: Path) -> str:
 
 
 def checksum(path: Path) -> str:
+    """Of a file, or of the names and contents of all in a folder."""
     digest = hashlib.sha256()
-    with path.open("rb") as stream:
-        while block := stream.read(2**20):
-            digest.update(block)
+    for file in sorted(filter(os.path.isfile, path.rglob("*"))) if path.is_dir() else [path]:
+        digest.update(os.fsencode(file.relative_to(path).as_posix()) if file != path else b"")
+        with file.open("rb") as stream:
+            while block := stream.read(2**20):
+                digest.update(block)
     return digest.hexdigest()[:32]
 
 
@@ -54,7 +57,7 @@ class Source:
     @classmethod
     def of(cls, path: Path, folder: Path, series: int = 0) -> "Source | None":
         """For a result in `folder`. None for a pipe, which is another picture each time."""
-        if not os.path.isfile(path):
+        if not formats.is_file(path):
             return None
         found = path.stat()
         digest = (

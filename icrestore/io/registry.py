@@ -13,6 +13,7 @@ from pathlib import Path
 
 HEAD = 1024  # bytes of a file that are enough to tell its format
 OME_TIFF = ".ome.tif"
+_FOLDER = rb"(?!)"  # the signature of a format that is a folder, and matches no file
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +50,7 @@ _ALL = (
     Format("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE", OME_TIFF, "microscopy"),
     Format("lif", "Leica LIF", ".lif", rb"p\0\0\0....\*....<\0", OME_TIFF, "microscopy"),
     Format("mrc", "MRC", ".mrc .mrcs .ccp4", rb".{208}MAP[ \0][DA\x11]", OME_TIFF, "microscopy"),
+    Format("zarr", "OME-Zarr", ".zarr .ome.zarr", _FOLDER, extra="zarr", module="ome_zarr"),
     Format("nifti", "NIfTI", ".nii .nii.gz", rb"....(n\+2|.{340}n\+1)\0", extra="medical"),
     Format("dicom", "DICOM", ".dcm .dicom", rb".{128}DICM", extra="medical"),
 )

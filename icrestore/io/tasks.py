@@ -82,7 +82,7 @@ class Task:
     def format(self, picture: Picture) -> str:
         if self.output != PIPE:
             return formats.output_format(Path(self.output))
-        return formats.result_format(picture.format)
+        return "tiff" if picture.format == "zarr" else formats.result_format(picture.format)
 
     def _writing(self) -> contextlib.AbstractContextManager[None]:
         return blaming(f"cannot write {'standard output' if self.output == PIPE else self.output}")
@@ -92,9 +92,7 @@ class Task:
         with self._writing():
             formats.check_writable(picture, self.format(picture))
             if self.output != PIPE:
-                check_destination(self.home / self.output)
-                if self.format(picture) == "npy":
-                    check_destination(formats.sidecar(self.home / self.output))
+                formats.check_destination(self.home / self.output)
 
     def signed(self, encoded: bytes) -> bytes:
         """A record, with the input named in it."""
@@ -113,7 +111,7 @@ class Task:
                 sys.stdout.buffer.write(formats.encode(picture, self.format(picture)))
                 sys.stdout.buffer.flush()
                 return []
-            check_destination(path)
+            formats.check_destination(path)
             kept = backups.before_result(path, picture, self.named)
             formats.write(path, picture)
         return [self.note, *kept] if self.note else kept
@@ -154,7 +152,7 @@ def _sources(
     passed: Passed,
 ) -> Iterator[Task]:
     for name in inputs:
-        if name == PIPE or not os.path.isdir(name):
+        if name == PIPE or not formats.is_folder(name):
             yield Task(name, "", Path(Path(name).name or name), walked=False)
             continue
         found = []
@@ -286,7 +284,9 @@ def plan(
         raise SettingError(f"{inputs[0]}: no pictures in this folder: {formats.KNOWN}")
     tasks = [task for task in tasks if not series or task.series in (0, series)]
     is_file = output == PIPE
-    if folder and not folder.is_dir() and not str(output).endswith(("/", os.sep)):
+    if folder and formats.is_zarr(folder):
+        is_file = True
+    elif folder and not folder.is_dir() and not str(output).endswith(("/", os.sep)):
         lone = len(tasks) == 1 and not tasks[0].walked
         is_file = bool(registry.named(folder)) or (lone and bool(folder.suffix))
     if PIPE in inputs and not is_file:

@@ -12,6 +12,7 @@ from icrestore.io import folders, formats, record, tasks
 from icrestore.io import log as logs
 from icrestore.io import residual as residuals
 from icrestore.io.picture import Picture
+from icrestore.pipeline import slabs
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.restoration import run
@@ -105,6 +106,9 @@ def _restore(
 
 def restore_task(task: tasks.Task, request: Request, progress: Progress | None) -> Result | None:
     """None for an earlier result that a folder's search came across."""
+    if image := slabs.large_image(task, request):
+        is_earlier = task.walked and tasks.is_result(image.about, [record.RESTORED])
+        return None if is_earlier else slabs.restore(image, task, request, progress)
     picture = task.read()
     if task.walked and tasks.is_result(picture, [record.RESTORED]):
         return None
@@ -127,7 +131,7 @@ def restore_file(
     """All that `icrestore restore` does for one file: its record, units and metadata are used, and
     the result is written to `output` or beside it. `series` chooses, counting from 1, in a file
     that holds several pictures. Other arguments mean what the flags do."""
-    if os.path.isdir(path):
+    if formats.is_folder(Path(path)):
         raise SettingError(f"{path} is a folder: call this for each of its files")
     count = formats.contents(Path(path)).series
     if not 1 <= (series or 0) <= count and (count > 1 or series is not None):

@@ -68,46 +68,58 @@ def names(task: Task) -> dict[str, Any]:
     )
 
 
-def write(
-    result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
-) -> Result:
-    restored = dataclasses.replace(
-        picture,
-        pixels=result.image,
-        zoom=result.scale,
-        origin=origin(result),
-        settings=request.fingerprint(Picture(np.zeros(0), "")),
+def restored_picture(result: Result, picture: Picture, request: Request) -> Picture:
+    settings = request.fingerprint(Picture(np.zeros(0), ""))
+    return dataclasses.replace(
+        picture, pixels=result.image, zoom=result.scale, origin=origin(result), settings=settings
     )
-    if source_type == "uint8" and task.format(picture) == "png":
-        restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
+
+
+def record_of(
+    result: Result, restored: Picture, request: Request, fingerprint: str, counts: float
+) -> bytes:
+    """`counts` is the input's full scale."""
     asked = {k: v for k, v in request.settings.items() if k not in (*result.report, "device")}
     asked["denoiser"] = [Path(str(part)).name for part in asked.pop("denoiser", ())]
     report = record.finite(result.report | {"seconds": 0.0})  # so that equal runs give equal files
-    details = {"fingerprint": request.fingerprint(picture), "report": report, "options": asked}
-    made = record.Record(record.RESTORED, restored.size, result.degradation, details)
+    details = {"fingerprint": fingerprint, "report": report, "options": asked}
+    return record.Record(record.RESTORED, restored.size, result.degradation, details).encode(counts)
+
+
+def write(
+    result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
+) -> Result:
+    restored = restored_picture(result, picture, request)
+    if source_type == "uint8" and task.format(picture) == "png":
+        restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
     notes = _lost_to_clipping(restored.pixels, task.format(picture))
-    encoded = made.encode(full_scale(picture.pixels.dtype))
+    counts = full_scale(picture.pixels.dtype)
+    encoded = record_of(result, restored, request, request.fingerprint(picture), counts)
     notes += task.write(dataclasses.replace(restored, record=encoded))
     notes += _write_reports(result, picture, request, task)
     report = names(task) | result.report
     return dataclasses.replace(result, notes=(*result.notes, *notes), report=report)
 
 
-def written_before(picture: Picture, request: Request, task: Task) -> Result | None:
-    """The existing result, if that was made from this input with these settings."""
+def written_before(
+    picture: Picture, request: Request, task: Task, whole: bool = True
+) -> Result | None:
+    """The existing result, if that was made from this input with these settings. Unless `whole`,
+    it is a Zarr folder, and its pixels stay on disk."""
     reports = (request.plot, request.save_kernel, request.residual)
     extras = (task.home / path for path in reports if isinstance(path, Path))
     if task.output == PIPE or not all(path.exists() for path in extras):
         return None
     try:
-        earlier = formats.read(task.home / task.output)
+        path = task.home / task.output
+        earlier = formats.read(path) if whole else formats.open_zarr(path).about
         found = record.parse(earlier.record or b"")
         stored = {k: v for k, v in found.details["report"].items() if k not in ("psnr", "ssim")}
         lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
         used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
         used = dataclasses.replace(used, sources=stored["sources"])
         doubts = [str(warning) for warning in stored.get("warnings", ())]
-        result = Result.of(earlier.pixels, [], stored["method"], 0.0, used)
+        result = Result.of(earlier.pixels if whole else None, [], stored["method"], 0.0, used)
     except (IcrestoreError, OSError, LookupError, TypeError, AttributeError):
         return None
     if found.details.get("fingerprint") != request.fingerprint(picture):

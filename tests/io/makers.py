@@ -1,10 +1,15 @@
 """Small files for the tests, most in formats that no permissive library writes."""
 
 import struct
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image
+
+from icrestore.io.registry import FORMATS
 
 
 def _segment(name, body):
@@ -76,3 +81,52 @@ def dicom(pixels, **fields):
     data.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
     data.update({"SOPInstanceUID": "1.2.3.1", "SeriesInstanceUID": "1.2.3"} | fields)
     return data
+
+
+def ome_zarr(name, pixels, version=3, shape=None):
+    """ZCYX data as CZYX, with two levels, in a new folder or a group's."""
+    zarr = pytest.importorskip("zarr")
+    group, pixels = zarr.open_group(name, mode="w", zarr_format=version), pixels.swapaxes(0, 1)
+    array = group.create_array(
+        "s0", shape=shape or pixels.shape, dtype=pixels.dtype, chunks=(1, 2, 8, 8)
+    )
+    array[tuple(map(slice, pixels.shape))] = pixels
+    group.create_array("s1", data=pixels[..., ::2, ::2])
+    axes = [{"name": "c", "type": "channel"}]
+    axes += [{"name": axis, "type": "space", "unit": "nanometer"} for axis in "zyx"]
+    steps = [{"type": "scale", "scale": [1, 300, 100, 200]}]
+    steps += [{"type": "translation", "translation": [0, 0, 1000, 2000]}]
+    levels = [{"path": path, "coordinateTransformations": steps} for path in ("s0", "s1")]
+    about = {"multiscales": [{"axes": axes, "datasets": levels}]}
+    about |= {"omero": {"channels": [{"label": "DAPI"}, {"label": "GFP"}]}}
+    group.update_attributes({"ome": about | {"version": "0.5"}} if version == 3 else about)
+    return group
+
+
+def one_of_each(folder, pixels):
+    """A small file in every format but ND2, from one 16-bit plane. Returns them by format."""
+    names = ("mrcfile", "nibabel", "OpenEXR", "astropy.io.fits")
+    mrcfile, nibabel, exr, fits = map(pytest.importorskip, names)
+    Path(folder).mkdir()
+    paths = {n: Path(folder, n + f.suffixes.split()[0]) for n, f in FORMATS.items() if n != "nd2"}
+    for name in ("bmp", "gif", "webp"):
+        Image.fromarray((pixels >> 4).astype("u1")).save(paths[name])
+    for name, data in {
+        "png": imagecodecs.png_encode(pixels),
+        "jpeg": imagecodecs.jpeg8_encode(pixels, 95, bitspersample=12),
+        "avif": imagecodecs.avif_encode(pixels, 90, bitspersample=12, speed=10),
+        "jxl": imagecodecs.jpegxl_encode(pixels, lossless=True, bitspersample=12, effort=1),
+        "pnm": b"P5 %d %d 4095\n" % pixels.shape[::-1] + pixels.astype(">u2").tobytes(),
+        "czi": czi([({"C": 0}, pixels)]),
+        "lif": lif(pixels[None]),
+    }.items():
+        paths[name].write_bytes(data)
+    tifffile.imwrite(paths["tiff"], pixels)
+    np.save(paths["npy"], pixels)
+    fits.writeto(paths["fits"], pixels)
+    exr.File({}, {"Y": (pixels / 100).astype("f2")}).write(str(paths["exr"]))
+    mrcfile.write(paths["mrc"], pixels)
+    nibabel.Nifti1Image(pixels.T, np.eye(4)).to_filename(paths["nifti"])
+    dicom(pixels).save_as(paths["dicom"], enforce_file_format=True)
+    ome_zarr(paths["zarr"], pixels[None, None])
+    return paths
