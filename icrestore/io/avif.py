@@ -16,7 +16,7 @@ from icrestore.io.depth import widened
 from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 
-_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20  # in the third byte of av1C
+_HIGH_DEPTH, _TWELVE_BITS, _GREY = 0x40, 0x20, 0x10  # in the third byte of av1C
 Box = tuple[bytes, bytes]
 
 
@@ -49,7 +49,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     if (coding := first[b"av1C"][2]) & _HIGH_DEPTH:
         pixels = widened(imagecodecs.avif_decode(data), 4095 if coding & _TWELVE_BITS else 1023)
     else:
-        pixels = np.array(image)
+        pixels = np.array(image.convert("L") if coding & _GREY and image.mode == "RGB" else image)
     picture = web.described(pixels, "avif", image)
     codes = [body[4:8] for kind, body in every if kind == b"colr" and body.startswith(b"nclx")]
     chunks = png.colour_chunks(*struct.unpack(">HH", codes[0])) if codes and not picture.icc else []

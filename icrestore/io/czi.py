@@ -5,6 +5,7 @@ the czifile that Python 3.11 gets has no scenes, and drops a block that it canno
 """
 
 import collections
+import io
 import math
 from collections.abc import Callable
 from typing import Any, BinaryIO, NamedTuple
@@ -62,8 +63,7 @@ def contents(stream: BinaryIO) -> Contents:
         return Contents(len(_series(file)))
 
 
-def _unzipped(block: _Block) -> np.ndarray:
-    data = bytes(block.segment().data(raw=True))
+def _unzipped(block: _Block, data: bytes) -> np.ndarray:
     header = data[: data[0]] if block.compression == _ZSTD_WITH_HEADER else b""
     length = math.prod(block.size.values()) * block.samples * block.dtype.itemsize
     stored = np.frombuffer(imagecodecs.zstd_decode(data[len(header) :], out=length), np.uint8)
@@ -73,10 +73,15 @@ def _unzipped(block: _Block) -> np.ndarray:
     return pixels[:, [2, 1, 0, 3][: block.samples]] if block.samples > 2 else pixels
 
 
-def _pixels(block: _Block) -> np.ndarray:
+def _pixels(block: _Block, file_size: int) -> np.ndarray:
     """With the axes `_INNER`, then samples."""
+    if not 0 < (segment := block.segment()).data_size <= file_size:  # czifile would allocate it
+        raise ValueError("a block is cut short")
+    own, shape = segment.directory_entry, (*block.size.values(), block.samples)
+    if not tuple(own.shape) == tuple(own.stored_shape) == shape:  # czifile would stretch it
+        raise ValueError("a block differs from its entry in the directory")
     is_zstd = block.compression in (_ZSTD, _ZSTD_WITH_HEADER)
-    stored = _unzipped(block) if is_zstd else block.segment().data()
+    stored = _unzipped(block, bytes(segment.data(raw=True))) if is_zstd else segment.data()
     axes = [axis for axis in block.size if axis in _INNER]
     axes += [axis for axis in _INNER if axis not in axes]
     stored = stored.reshape([*(block.size.get(axis, 1) for axis in axes), block.samples])
@@ -84,6 +89,8 @@ def _pixels(block: _Block) -> np.ndarray:
 
 
 def read(stream: BinaryIO, as_kernel: bool, series: int) -> Picture:
+    file_size = stream.seek(0, io.SEEK_END)
+    stream.seek(0)
     with need("czifile", "microscopy").CziFile(stream) as file:
         blocks = sorted(_series(file)[series], key=lambda block: block.start["M"])
         starts = np.array([[block.start.get(axis, 0) for axis in _INNER] for block in blocks])
@@ -96,7 +103,7 @@ def read(stream: BinaryIO, as_kernel: bool, series: int) -> Picture:
         pixels, found = np.zeros(shape, dtype), np.zeros(shape[:3], bool)
         for block, start, end in zip(blocks, starts - corner, ends - corner, strict=True):
             where = tuple(map(slice, start, end))
-            pixels[where], found[where[:3]] = _pixels(block), True
+            pixels[where], found[where[:3]] = _pixels(block, file_size), True
         channels = range(corner[2], corner[2] + shape[2])
         about = czi_optics.parse(file.metadata() or "", blocks[0].start.get("S", 0), channels)
     tiles = len({tuple(start[3:]) for start in starts})

@@ -14,7 +14,6 @@ class Header(NamedTuple):
     )
     is_animated: bool = False
     bits: int = 8
-    alpha_bits: int = 0
     is_premultiplied: bool = False
     is_srgb: bool = True
 
@@ -87,14 +86,14 @@ def parse(codestream: bytes) -> Header:
     header = header._replace(bits=bits.depth())
     bits.take()
     extras = bits.chosen((0, 0), (0, 1), (4, 2), (12, 1))
-    if extras == 1 and bits.take():
-        header = header._replace(alpha_bits=8)
-    elif extras == 1 and bits.enum() == 0:
-        depth = bits.depth()
+    if extras > 1:
+        return header._replace(is_plain=False)
+    if extras and not bits.take():  # it is not as by default, which is straight alpha
+        if bits.enum() != 0:
+            return header._replace(is_plain=False)
+        bits.depth()
         bits.chosen((0, 0), (0, 3), (0, 4), (3, 1))
         bits.take(8 * bits.chosen((0, 0), (4, 0), (5, 16), (10, 48)))  # its name
-        header = header._replace(alpha_bits=depth, is_premultiplied=bool(bits.take()))
-    elif extras:
-        return header._replace(is_plain=False)
+        header = header._replace(is_premultiplied=bool(bits.take()))
     bits.take()
     return header._replace(is_srgb=bits.is_srgb())

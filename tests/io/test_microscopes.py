@@ -161,6 +161,14 @@ def test_czi_colours_and_missing_planes(stack, compression):
     assert np.array_equal(tifffile.imread("a.ome.tif")[2], colours)
 
 
+@pytest.mark.parametrize(("place", "cause"), [(40, "is cut short"), (88, "differs")])
+def test_a_czi_block_cannot_claim_more_than_its_entry(stack, place, cause):
+    data = bytearray(makers.czi([({}, stack[0, 0])]))
+    struct.pack_into("<i", data, data.index(b"ZISRAWSUBBLOCK") + place, 2**20)
+    with pytest.raises(IcrestoreError, match=f"a block {cause}"):
+        formats.decode(io.BytesIO(data))
+
+
 def test_a_lifs_sequential_channels(stack):
     step = (
         '<ATLConfocalSettingDefinition><Detector Channel="{0}" IsActive="1" Name="HyD {0}"/>'

@@ -87,6 +87,15 @@ def test_each_series_gets_its_own_result_and_resumes(restore, stack):
     assert "not 2: give a folder" in restore("a.ome.tif -o b.tif", code=2).err
 
 
+def test_a_series_that_is_cut_off_is_refused(stack):
+    write_wells("a.ome.tif", stack[0])
+    xml = tifffile.tiffcomment("a.ome.tif").encode()
+    tifffile.imwrite("a.ome.tif", stack[0, 0], description=xml, metadata=None, ome=False)
+    assert np.array_equal(formats.read(Path("a.ome.tif"), series=1).pixels, stack[0, 0])
+    with pytest.raises(icrestore.IcrestoreError, match="missing"):
+        formats.read(Path("a.ome.tif"), series=2)
+
+
 def test_python_chooses_a_series_and_never_replaces_another(stack):
     write_wells("a.ome.tif", [stack[0, 0], stack[1, 1, :8]])
     flags = {"kernel": "none", "noise": icrestore.Gaussian(1), "iterations": 1}
