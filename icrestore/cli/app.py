@@ -16,6 +16,8 @@ from icrestore.cli.evaluate import evaluate
 from icrestore.cli.restore import restore
 from icrestore.errors import SettingError, describe
 
+_LOGGING = ("tifffile", "imagecodecs", "liffile", "czifile", "nibabel.global", "pydicom")
+
 app = typer.Typer(
     name="icrestore",
     pretty_exceptions_enable=False,
@@ -66,7 +68,7 @@ def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore
 
 def launch(program: typer.Typer, name: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
-    for library in ("tifffile", "imagecodecs"):  # what they log about a file, its error says
+    for library in _LOGGING:  # what they log about a file, its error says
         logging.getLogger(library).setLevel(logging.CRITICAL)
     keep_freed_memory()
     cores.limit_threads()

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         with blaming(f"{task.output} is written, but not the {what}, {name}"):
             notes.extend(backups.before_report(task.home / name))
             writer(task.home / name, *contents)
+            formats.mark_as_report(task.home / name, what)
 
     if request.save_kernel:
         each = result.degradation.channel_kernels
@@ -49,46 +51,81 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
     return notes
 
 
-def write(
-    result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
-) -> Result:
-    restored = dataclasses.replace(picture, pixels=result.image, zoom=result.scale)
-    if source_type == "uint8" and task.format(picture) == "png":
-        restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
+def origin(result: Result) -> tuple[float, float]:
+    """Where the centre of the input's first pixel lies in an enlarged result: at the centre of mass
+    of the pixels that the kernel gathers into it. `corrupt` leaves that centre at 0."""
+    if result.scale == 1 or result.degradation.sources.get("kernel") == RECORD:
+        return 0.0, 0.0
+    sides = (result.kernel.sum(1), result.kernel.sum(0))
+    down, across = (len(side) // 2 - np.average(range(len(side)), weights=side) for side in sides)
+    return round(float(down), 6), round(float(across), 6)
+
+
+def names(task: Task) -> dict[str, Any]:
+    """The first keys of a report."""
+    return {"input": task.input, "output": task.output} | (
+        {"series": task.series} if task.series else {}
+    )
+
+
+def restored_picture(result: Result, picture: Picture, request: Request) -> Picture:
+    settings = request.fingerprint(Picture(np.zeros(0), ""))
+    return dataclasses.replace(
+        picture, pixels=result.image, zoom=result.scale, origin=origin(result), settings=settings
+    )
+
+
+def record_of(
+    result: Result, restored: Picture, request: Request, fingerprint: str, counts: float
+) -> bytes:
+    """`counts` is the input's full scale."""
     asked = {k: v for k, v in request.settings.items() if k not in (*result.report, "device")}
     asked["denoiser"] = [Path(str(part)).name for part in asked.pop("denoiser", ())]
     report = record.finite(result.report | {"seconds": 0.0})  # so that equal runs give equal files
-    details = {"fingerprint": request.fingerprint(picture), "report": report, "options": asked}
-    made = record.Record(record.RESTORED, restored.size, result.degradation, details)
+    details = {"fingerprint": fingerprint, "report": report, "options": asked}
+    return record.Record(record.RESTORED, restored.size, result.degradation, details).encode(counts)
+
+
+def write(
+    result: Result, picture: Picture, request: Request, task: Task, source_type: str | None
+) -> Result:
+    restored = restored_picture(result, picture, request)
+    if source_type == "uint8" and task.format(picture) == "png":
+        restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
     notes = _lost_to_clipping(restored.pixels, task.format(picture))
-    encoded = made.encode(full_scale(picture.pixels.dtype))
+    counts = full_scale(picture.pixels.dtype)
+    encoded = record_of(result, restored, request, request.fingerprint(picture), counts)
     notes += task.write(dataclasses.replace(restored, record=encoded))
     notes += _write_reports(result, picture, request, task)
-    report = {"input": task.input, "output": task.output} | result.report
+    report = names(task) | result.report
     return dataclasses.replace(result, notes=(*result.notes, *notes), report=report)
 
 
-def written_before(picture: Picture, request: Request, task: Task) -> Result | None:
-    """The existing result, if that was made from this input with these settings."""
+def written_before(
+    picture: Picture, request: Request, task: Task, whole: bool = True
+) -> Result | None:
+    """The existing result, if that was made from this input with these settings. Unless `whole`,
+    it is a Zarr folder, and its pixels stay on disk."""
     reports = (request.plot, request.save_kernel, request.residual)
     extras = (task.home / path for path in reports if isinstance(path, Path))
     if task.output == PIPE or not all(path.exists() for path in extras):
         return None
     try:
-        earlier = formats.read(task.home / task.output)
+        path = task.home / task.output
+        earlier = formats.read(path) if whole else formats.open_zarr(path).about
         found = record.parse(earlier.record or b"")
         stored = {k: v for k, v in found.details["report"].items() if k not in ("psnr", "ssim")}
         lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
         used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
         used = dataclasses.replace(used, sources=stored["sources"])
         doubts = [str(warning) for warning in stored.get("warnings", ())]
-        result = Result.of(earlier.pixels, [], stored["method"], 0.0, used)
+        result = Result.of(earlier.pixels if whole else None, [], stored["method"], 0.0, used)
     except (IcrestoreError, OSError, LookupError, TypeError, AttributeError):
         return None
     if found.details.get("fingerprint") != request.fingerprint(picture):
         return None
     scores = score(earlier, task.read_reference())
-    report = {"input": task.input, "output": task.output} | stored
+    report = names(task) | stored
     report |= vars(scores) if scores else {}
     result = dataclasses.replace(result, scores=scores, report=report | {"skipped": True})
     return result.remarked(warnings=doubts)
