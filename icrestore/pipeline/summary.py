@@ -47,6 +47,21 @@ def _noise_of(part: Degradation) -> dict[str, Any]:
     return {"noise": part.noise} | part.noise_parameters | {k: v for k, v in rest.items() if v}
 
 
+def parts_from(report: dict[str, Any], used: Degradation) -> dict[tuple[int, int], Degradation]:
+    """The parts that a report lists, as `gathered` wrote them."""
+    parts, plain = {}, {"offset": 0.0, "channel_noise": None, "correlation": None}
+    for listed in report.get("parts", ()):
+        own = {k: tuple(v) if isinstance(v, list) else v for k, v in listed.items()}
+        place, rest = (
+            (own.pop("plane"), own.pop("channel")),
+            {k: own.pop(k, v) for k, v in plain.items()},
+        )
+        parts[place] = dataclasses.replace(
+            used, noise=own.pop("noise"), noise_parameters=own, **rest
+        )
+    return parts
+
+
 def _notes_on_parts(used: Degradation) -> list[str]:
     notes = []
     for (plane, channel), part in list(used.parts.items())[:LISTED_PARTS]:

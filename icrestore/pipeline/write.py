@@ -15,7 +15,7 @@ from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
-from icrestore.pipeline.summary import score
+from icrestore.pipeline.summary import parts_from, score
 from icrestore.psf import kernels
 
 OVERSHOOT, NOTICEABLE = 0.05, 0.01  # past 0 to 1, and a share of values: more than ringing gives
@@ -118,6 +118,7 @@ def written_before(
         lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
         used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
         used = dataclasses.replace(used, sources=stored["sources"])
+        used = dataclasses.replace(used, parts=parts_from(stored, used))
         doubts = [str(warning) for warning in stored.get("warnings", ())]
         result = Result.of(earlier.pixels if whole else None, [], stored["method"], 0.0, used)
     except (IcrestoreError, OSError, LookupError, TypeError, AttributeError):

@@ -15,6 +15,7 @@ from icrestore.psf.remarks import Remarks
 SAME_SIZE = 0.02  # pixel sizes this close are one size, rounded in two ways
 MOST_ZOOM = 16  # beyond the oversampling of PSF models: more likely a wrong unit
 MOST_ZOOM_FROM_DEFAULT = 2  # where one size is exactly 1 µm, as programs write when they have none
+PLATEAU = 4  # pixels; an even-sided kernel may have as many at its peak by symmetry
 COARSE = 0.3  # of the light in one pixel, as in a Gaussian of sigma 0.7: it hides its own shape
 
 
@@ -71,6 +72,14 @@ def _resampled(
     return normalise_kernel(resampling.zoomed(kernel, zoom))
 
 
+def _is_saturated(plane: np.ndarray) -> bool:
+    """A plateau at a camera's largest count, over its offset and a wider skirt than a disk has."""
+    top, plateau = float(plane.max()), int(np.count_nonzero(plane == plane.max()))
+    is_limit = top >= 255 and math.log2(top + 1).is_integer()
+    skirt = np.count_nonzero((plane > top / 20) & (plane < top))
+    return is_limit and plateau > PLATEAU and skirt > 2 * plateau and bool(plane.min() > 0)
+
+
 def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> list[np.ndarray]:
     """One file's kernels in order, free of background, centred, and summing to 1."""
     from icrestore.psf import background, centring  # noqa: PLC0415  SciPy is slow to import
@@ -82,6 +91,11 @@ def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> lis
     clean, from_camera = [], False
     for channel, plane in enumerate(given):
         own = Remarks()
+        if _is_saturated(plane):
+            own.warn(
+                "the kernel's core is saturated, so it is too wide: take the bead or star again "
+                "with a shorter exposure"
+            )
         light = background.without_background(plane, own)
         clean.append(normalise_kernel(light))
         from_camera |= light is not plane

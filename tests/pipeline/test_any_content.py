@@ -256,3 +256,31 @@ def test_undersampled_stars_are_not_hot_pixels(rng):
 
 def test_a_picture_without_a_finite_value_is_warned_of():
     assert "no finite value" in restore(np.full((32, 32), np.nan)).warnings[0]
+
+
+def spots(rng, count, width, peak):
+    points = np.zeros((160, 160))
+    points[tuple(rng.integers(8, 152, (2, count)))] = peak * 2 * np.pi * width**2
+    return ndimage.gaussian_filter(points, width)
+
+
+def test_bright_spots_are_not_laplace_tails(rng):
+    y = 20 + spots(rng, 120, 1.5, 400) + rng.normal(0, 2, (160, 160))
+    noise = restore(y.astype(np.float32), kernel="none").noise
+    assert getattr(noise, "sigma_l", 0) < 0.4 * noise.sigma_g
+
+
+def test_bright_stars_under_speckle_keep_their_flux(rng):
+    stars = spots(rng, 12, 0.7, 300)
+    y = ((0.3 + stars) * rng.gamma(16, 1 / 16, stars.shape)).astype(np.float32)
+    restored = restore(y, kernel="none", noise="speckle", looks=16, sigma_g=0.1).image
+    assert restored[stars > 0].sum() == pytest.approx(y[stars > 0].sum(), rel=0.03)
+
+
+def test_a_resumed_result_has_each_planes_noise(photo, rng):
+    planes = [photo[:96, :96, 1] + rng.normal(0, sigma, (96, 96)) for sigma in (0.02, 0.02, 0.1)]
+    formats.write(Path("a.tif"), Picture(np.float32(planes), "ZYX"))
+    first, again = (restore_file("a.tif", kernel="none", resume=True) for _ in range(2))
+    assert again.report["skipped"]
+    noises = [{k: v.noise_model for k, v in r.degradation.parts.items()} for r in (first, again)]
+    assert noises[0] == noises[1] != {}

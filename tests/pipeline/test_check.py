@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 from scipy import ndimage
 
 from icrestore import Gaussian, IcrestoreError, ImpulseGaussian, PoissonGaussian, corrupt, restore
 from icrestore.degradation import ESTIMATE
 from icrestore.errors import DivergenceError
 from icrestore.pipeline import estimate_blur, estimate_noise, restoration
-from icrestore.psf import kernels, shapes
+from icrestore.psf import blind, kernels, shapes
 
 
 @pytest.fixture
@@ -95,6 +96,13 @@ def test_so_does_one_that_diverges(x, monkeypatch):
     monkeypatch.setattr(restoration, "solve", solve)
     result = restore(shot(x, "none", 8))
     assert (result.kernel_name, "diverges" in result.warnings[0]) == ("none", True)
+
+
+def test_a_round_kernel_is_no_cure_for_a_plain_shake(x, monkeypatch):
+    lens = blind.Finding(torch.tensor(shapes.gaussian(1.3)), torch.full((9,), 100.0), is_lens=True)
+    monkeypatch.setattr(blind, "examine", lambda *_: lens)
+    result = restore(shot(x, "motion:15,30"))
+    assert (result.kernel_name, result.warnings) == ("none", [estimate_blur.UNRECOVERED])
 
 
 def test_false_noise_gives_way_to_the_picture_as_it_was(x, monkeypatch):

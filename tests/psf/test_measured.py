@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from scipy.special import j1
 
 from icrestore.degradation import normalise_kernel
@@ -150,3 +151,12 @@ def test_both_commands_tell_the_user(cli, png):
         assert "background of" in told and "3 down" in told and "warning" not in told
         told = cli(words, "far.npy", "--quiet", "-o", "far.png").err
         assert told.startswith(f"warning: {name}: the kernel's light")
+
+
+@pytest.mark.parametrize(("peak", "saturated"), [(3900, False), (9000, True)])
+def test_a_saturated_bead_is_warned_of(peak, saturated):
+    spot = ndimage.gaussian_filter(np.pad([[1.0]], 15), 2)
+    counts = 100 + peak * spot / spot.max() + np.random.default_rng(0).normal(0, 3, spot.shape)
+    tifffile.imwrite("bead.tif", counts.clip(0, 4095).astype(np.uint16))
+    doubts = kernels.read("bead.tif", 1).remarks.warnings
+    assert ["saturated" in doubt for doubt in doubts] == [True] * saturated
