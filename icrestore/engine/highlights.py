@@ -118,4 +118,5 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     trust = usual / (spoilt + (FIT_ERROR * glare) ** 2)
     # What is left under a light keeps only as much of its noise as the solver expects.
     rest = fill(rest, trust > 0.5).lerp(rest, trust.sqrt()).clamp_max(ceiling(problem))
+    trust = trust if problem.trust is None else trust * problem.trust
     return dataclasses.replace(problem, y=rest, trust=trust), lights

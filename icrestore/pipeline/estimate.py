@@ -103,13 +103,14 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
 
 def _without_impulses(measurement: Measurement, found: Degradation, priors: Priors) -> Measurement:
     """Impulses are left for the solver to fill."""
-    lost = dict(measurement.lost)
+    lost, doubt = dict(measurement.lost), {}
     for plane, group in measurement.parts():
         if measurement.seen_by(plane, group, found).noise_model.outlier_rate:
-            struck, _ = impulses.found_in(priors.impulses, measurement.counts(plane, group))
+            counts = measurement.counts(plane, group)
+            struck, doubt[plane, group.start] = impulses.graded(priors.impulses, counts)
             for channel, mask in enumerate(struck, group.start):
                 lost[plane, channel] = mask | lost.get((plane, channel), False)
-    return dataclasses.replace(measurement, lost=lost)
+    return dataclasses.replace(measurement, lost=lost, doubt=doubt)
 
 
 def _without_streaks(measurement: Measurement, found: Degradation) -> Measurement:

@@ -29,6 +29,8 @@ class Measurement:
     # plane, are written back as they were. Those `lost`, by plane and channel, are filled in.
     outside: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     lost: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    # By plane and first channel: the variance that each value has as a possible impulse.
+    doubt: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     keep_spots: bool = False  # whether lone bright pixels are known to belong to the scene
     is_mosaic: bool = False  # then the channels are its four sites, at half its size
 

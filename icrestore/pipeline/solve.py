@@ -159,6 +159,8 @@ def _part(
     for rows, columns in cuts:
         tile = counts[:, rows.source[:, None], columns.source]
         problem, frame = units.problem(tile, group, measurement.limits, degradation, solver.priors)
+        if (doubt := measurement.doubt.get((plane, group.start))) is not None:
+            problem = _doubting(problem, frame, doubt[:, rows.source[:, None], columns.source])
         where = (plane, group, rows.target, columns.target)
         weight = rows.weight[:, None] * columns.weight
         used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
@@ -173,6 +175,14 @@ def _part(
     solution.misfits[plane, group.start] = found
     if rounding.store(total, units, measurement.limits, solution.planes[plane, group]):
         solution.notes.append(rounding.DITHERED)
+
+
+def _doubting(problem: Problem, frame: padding.Window, variance: np.ndarray) -> Problem:
+    """With that much more variance at each measured value."""
+    scale, extra = problem.operator.scale, torch.zeros_like(problem.y)
+    measured = (slice(side.start // scale, side.stop // scale) for side in frame[1:])
+    extra[..., *measured] = torch.from_numpy(variance.astype(np.float32)).to(extra)
+    return dataclasses.replace(problem, trust=1 / (1 + extra / problem.noise_level**2))
 
 
 def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, slice]) -> np.ndarray:
