@@ -2,65 +2,24 @@
 
 import csv
 import itertools
-import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import ndimage
 
 import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
-from icrestore.networks import registry
-from icrestore.paper import data, safety
+from icrestore.paper import data, fixed_points, safety
 from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
-PAPERS = ("dys-gs-gs", "dys-gs-tv", "pgd")
 
 
 def _psnr(y: np.ndarray, x: np.ndarray, **settings: Any) -> float:
     return icrestore.evaluate(icrestore.restore(y, **settings).image, x).psnr
-
-
-def _circular(names: tuple[str, ...], crop: int | None, **settings: Any) -> str:
-    """Mean PSNR under kernel 2 at the usual noise."""
-    case: dict[str, Any] = {"kernel": "levin2", "noise": USUAL}
-    found = []
-    for seed, name in enumerate(names):
-        x = data.picture(name, crop)
-        y = icrestore.corrupt(x, seed=seed, **case)
-        result = icrestore.restore(y, boundary="circular", **case, **settings)
-        psnr = icrestore.evaluate(result.image, x).psnr
-        found.append((psnr, result.iterations, result.history[-1]["residual"]))
-    return "{:.2f} dB after {:.0f} iterations, residual {:.0e}".format(*np.mean(found, 0))
-
-
-def prior() -> Iterator[str]:
-    denoise, scores = registry.DENOISERS["gs"](torch.device("cpu")), []
-    for seed, name in enumerate(data.CBSD10):
-        x = torch.from_numpy(data.picture(name)).permute(2, 0, 1)[None]
-        y = icrestore.corrupt(x, noise=Gaussian(25), seed=seed)
-        scores.append(icrestore.evaluate(denoise(y, 25 / 255), x).psnr)
-    yield f"gs denoises CBSD10 at sigma 25 to {statistics.fmean(scores):.2f} dB"
-
-
-def methods() -> Iterator[str]:
-    for method in PAPERS:
-        yield f"{method}: {_circular(data.CBSD10, None, method=method)}"
-
-
-def convergence() -> Iterator[str]:
-    names = data.CBSD10[1::3]
-    yield f"fast: {_circular(names, 72)}"
-    for method, iterations in itertools.product(PAPERS, (None, 300)):
-        yield f"{method}: {_circular(names, 72, method=method, iterations=iterations)}"
-    for iterations in (None, 300):
-        found = _circular(names, 72, method="dys-gs-tv", certified=True, iterations=iterations)
-        yield f"certified dys-gs-tv: {found}"
 
 
 def borders() -> Iterator[str]:
@@ -186,7 +145,8 @@ def size() -> Iterator[str]:
 MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
     f.__name__: f
     for f in (
-        *(size, prior, methods, convergence, borders, clipping, noise, harm, levin, fmd),
+        *(size, fixed_points.prior, fixed_points.methods, fixed_points.convergence),
+        *(fixed_points.certified, borders, clipping, noise, harm, levin, fmd),
         *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
     )
 }

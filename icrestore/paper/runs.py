@@ -1,6 +1,7 @@
 """One picture restored once, and the store that keeps each such run as it finishes."""
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -142,11 +143,15 @@ class Store:
             stream.write(json.dumps({"version": VERSION, "run": repr(run), **found}).encode())
 
 
-def perform_quickly(run: Run) -> tuple[dict[str, Any], np.ndarray | None]:
-    """For tables that report no times: on one core, `gs` then takes about half as long."""
+def quick_convolutions() -> contextlib.AbstractContextManager[None]:
+    """For whatever reports no times: on one core, `gs` then takes about half as long."""
     if torch.get_num_threads() > 1:
-        return perform(run)
-    with winograd.accelerated(registry.own(GradientStepNet, registry.bundled_path("gs"), CPU)):
+        return contextlib.nullcontext()
+    return winograd.accelerated(registry.own(GradientStepNet, registry.bundled_path("gs"), CPU))
+
+
+def perform_quickly(run: Run) -> tuple[dict[str, Any], np.ndarray | None]:
+    with quick_convolutions():
         return perform(run)
 
 

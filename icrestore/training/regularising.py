@@ -168,7 +168,7 @@ def prior_scores(net: nn.Module, x: Tensor) -> dict[str, float]:
     assert isinstance(net, GradientStepNet)
     unit = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
     scores = {"sigma 25": psnr(net(x + 25 / 255 * unit, 25 / 255), x)}
-    x, unit = x[::2, :, 24:-24, 24:-24], unit[::2, :, 24:-24, 24:-24]
+    x, unit = x[::2, :, -80:, -80:], unit[::2, :, -80:, -80:]
     for name, problem in validation_problems(x).items():
         point, start = FixedPoint.of(net, problem), problem.operator.start(problem.y)
         w = point.solve(point.residual, start, start, 3 * FORWARD_STEPS)
