@@ -35,7 +35,7 @@ TRUTH_SHARE = 0.15
 UNSTABLE, LONGEST_ADJOINT = 4, 15
 # The Hessian's eigenvalues are penalised outside this range. It is narrower than -1 to 1, since a
 # whole picture has worse places than a few patches do.
-LEAST, GREATEST = -0.7, 0.92
+LEAST, GREATEST, GREATEST_UNDER_NOISE = -0.7, 0.92, 0.87
 PROBE_STEPS = 16
 BATCHES = ((5, 40), (4, 48), (3, 56), (2, 72))  # patches, and their side
 
@@ -127,11 +127,12 @@ def denoising_loss(net: GradientStepNet, patches: Patches, batches: int) -> tupl
     loss = log_error(net(noisy, sigma) - x, sigma * (sigma / 0.1).clamp_max(1) / 2)
     if rng.random() < 0.5:
         return loss, x.new_zeros(())
-    probed = noisy[:1].lerp(x[:1], max(rng.uniform(-1, 1), 0))  # a second prior meets clean ones
-    return loss, 2 * lipschitz_penalty(Prior(Adapted(net, DENOISING), levels[0] / 255), probed)
+    probed = noisy[:1].lerp(x[:1], max(rng.uniform(-3, 1), 0))  # a second prior meets clean ones
+    prior = Prior(Adapted(net, DENOISING), levels[0] / 255)
+    return loss, 2 * lipschitz_penalty(prior, probed, GREATEST_UNDER_NOISE)
 
 
-def lipschitz_penalty(prior: Prior, x: Tensor) -> Tensor:
+def lipschitz_penalty(prior: Prior, x: Tensor, greatest: float = GREATEST) -> Tensor:
     """How far the Hessian's extreme eigenvalues pass their bounds.
 
     x must be of the sizes that the loss sees. On cheaper, smaller crops the network learns to tell
@@ -139,7 +140,7 @@ def lipschitz_penalty(prior: Prior, x: Tensor) -> Tensor:
     """
     with torch.no_grad():
         values, vectors = spectrum.extremes(prior, x, prior.sigma, torch.randn_like(x), PROBE_STEPS)
-        excess = torch.stack([(LEAST - values[0]) / 4, values[1] - GREATEST])
+        excess = torch.stack([(LEAST - values[0]) / 4, values[1] - greatest])
     end, picture = (excess > 0).nonzero().T
     if not len(end):
         return x.new_zeros(())
@@ -147,7 +148,7 @@ def lipschitz_penalty(prior: Prior, x: Tensor) -> Tensor:
     length = spectrum.nudge(v, prior.sigma)
     ahead, behind = prior(torch.cat([x + length * v, x - length * v])).chunk(2)
     quotient = 1 - (dot(v, ahead - behind) / (2 * length)).flatten()
-    over = torch.where(end == 0, (LEAST - quotient) / 4, quotient - GREATEST).relu()
+    over = torch.where(end == 0, (LEAST - quotient) / 4, quotient - greatest).relu()
     return F.smooth_l1_loss(over, 0 * over, reduction="sum", beta=0.08) / values.shape[1]
 
 
@@ -158,8 +159,8 @@ def prior_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
         return denoising_loss(net, patches, 4)[0]
     restoring, penalty = fixed_point_loss(net, patches)
     denoising, other = denoising_loss(net, patches, 1)
-    firmness = 0.15 + 0.6 * progress**2
-    return restoring + DENOISING_SHARE * denoising + firmness * (penalty + DENOISING_SHARE * other)
+    firmness = 0.15 + 0.5 * progress**2
+    return restoring + DENOISING_SHARE * denoising + firmness * (penalty + other)
 
 
 @full_float32()
