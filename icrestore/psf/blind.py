@@ -1,6 +1,9 @@
 """Estimates a blur kernel from one picture, or says that the evidence for one is weak."""
 
 import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,7 +21,8 @@ from icrestore.psf import evidence, shapes, sparse
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
-USUAL_WIDTHS = (1.0, 1.3, 1.6, 2.0)
+USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
+USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
 # The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
 
@@ -78,14 +82,31 @@ def _refine(net: UnrolledNet, y: Tensor, clean: Tensor, kernel: Tensor, sigma: f
 
 
 def _lens_blurs(kernel: Tensor) -> list[Tensor]:
-    """A few narrow Gaussians, and those and disks of about this kernel's size that it resembles."""
+    """A few usual Gaussians and disks, and any of about this kernel's size that it resembles."""
     size, k = width(kernel), kernel.numpy()
     ratios = (0.8, 0.87, 0.94, 1, 1.07, 1.15)
     shaped = [shapes.gaussian(size * r) for r in ratios]
     shaped += [shapes.disk(2 * size * r) for r in ratios]
     least = 0.85 * np.linalg.norm(k)  # of the normalised cross-correlation
     alike = (s for s in shaped if fftconvolve(k, s).max() > least * np.linalg.norm(s))
-    return [torch.from_numpy(s).float() for s in (*alike, *map(shapes.gaussian, USUAL_WIDTHS))]
+    usual = *map(shapes.gaussian, USUAL_WIDTHS), *map(shapes.disk, USUAL_RADII)
+    return [torch.from_numpy(s).float() for s in (*alike, *usual)]
+
+
+def _straight_smear(score: Callable[[Tensor], float]) -> Tensor:
+    """The best by a coarse search, and then ever finer ones. The free kernel finds only a part of
+    a smear where the scene has few edges, but the zeros in its spectrum still show."""
+
+    def smear(shape: tuple[float, float]) -> Tensor:
+        return torch.from_numpy(shapes.motion(*shape)).float()
+
+    rated = functools.cache(lambda shape: score(smear(shape)))
+    best: tuple[float, float] = max(itertools.product(USUAL_LENGTHS, range(0, 180, 12)), key=rated)
+    for step in (4, 2, 2, 1):
+        length, angle = best
+        near = [(length * 1.03**change, angle) for change in (-step, step)]
+        best = max([best, *near, (length, angle - step), (length, angle + step)], key=rated)
+    return smear(best)
 
 
 def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
@@ -96,9 +117,16 @@ def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
 
 
 def examine(
-    problem: Problem, frame: padding.Window, correlation: NoiseCorrelation | None, net: UnrolledNet
+    problem: Problem,
+    frame: padding.Window,
+    correlation: NoiseCorrelation | None,
+    net: UnrolledNet,
+    shaken: bool = False,
 ) -> Finding:
-    """`problem` has no blur. Colour is averaged away, which also lowers the noise."""
+    """`problem` has no blur. Colour is averaged away, which also lowers the noise.
+
+    A straight smear is tried too if the picture seems `shaken`, and not defocused.
+    """
     denoised = fast(net, problem, 3)
     variance = problem.noise.variance(denoised) * problem.noise_scale**2 / denoised.shape[1]
     variance = variance.mean(1, keepdim=True)
@@ -118,9 +146,11 @@ def examine(
         return Finding(first, torch.zeros(0))
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
+    shaped = dataclasses.replace(lens, is_lens=True)
+    if shaken:
+        middle = tuple(slice(max(n - SEARCH_SIDE, 0) // 2, (n + SEARCH_SIDE) // 2) for n in y.shape)
+        odds = functools.partial(evidence.log_odds, y[middle], variance[middle], spectrum)
+        smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
+        shaped = max(shaped, smear, key=lambda found: float(found.odds.sum()))
     freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
-    return (
-        free
-        if free.odds.sum() - freedom > lens.odds.sum()
-        else dataclasses.replace(lens, is_lens=True)
-    )
+    return free if free.odds.sum() - freedom > shaped.odds.sum() else shaped
