@@ -1,5 +1,6 @@
 """Runs `restore` over its pictures and reports on each."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -16,19 +17,22 @@ from icrestore.io.tasks import PIPE, Task
 from icrestore.options import flag
 from icrestore.pipeline.files import restore_task
 from icrestore.pipeline.history import Progress, Row
+from icrestore.pipeline.reporting import Report
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
 
 _SOURCES = {"flag": "from flags", "record": "from the record", "estimate": "estimated"}
 
 
-def _attempt(task: Task, request: Request, progress: Progress | None) -> Result | Exception | None:
+def _attempt(
+    task: Task, request: Request, progress: Progress | None, budget: int
+) -> Result | Exception | None:
     """What a worker runs. A failure is returned, so that the other pictures go on."""
     try:
-        result = restore_task(task, request, progress)
+        result = restore_task(task, request, progress, budget)
     except Exception as error:
         return IcrestoreError(describe(error))
-    return result and dataclasses.replace(result, image=None)
+    return result and dataclasses.replace(result, image=None, residual=None)
 
 
 def _word(value: Any) -> str:
@@ -72,7 +76,9 @@ def _list_for_a_look(tasks: list[Task], failed: set[str], doubtful: set[str]) ->
         console.announce(f"look at {len(lines)} of these {len(tasks)} pictures:", lines)
 
 
-def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path | None) -> bool:
+def restore_all(
+    tasks: list[Task], request: Request, run: flags.Run, log: Path | None, report: Report | None
+) -> bool:
     """Whether every picture was finished."""
     if run.as_json and tasks[0].output == PIPE:
         raise SettingError("--json and the picture cannot share standard output: give -o FILE")
@@ -86,17 +92,25 @@ def restore_all(tasks: list[Task], request: Request, run: flags.Run, log: Path |
     doubtful: set[str] = set()
     done, earlier = 0, logs.read(log) if log and request.resume else {}
     logged = {task.name: earlier.get(os.path.abspath(task.name), []) for task in tasks}
-    with console.progress(len(tasks), run.quiet) as update:
+    page = report.written(console.say, run.quiet) if report else contextlib.nullcontext()
+    with page, console.progress(len(tasks), run.quiet) as update:
 
         def show(share: float, row: Row) -> None:
             psnr = f", PSNR {row['psnr']:.2f} dB" if "psnr" in row else ""
             update(done + share, f"{tasks[done].relative}: residual {row['residual']:.1e}{psnr}")
 
         here = jobs == 1 and scheduler is None and console.has_bars(run.quiet)
-        function = functools.partial(_attempt, request=request, progress=show if here else None)
+        function = functools.partial(
+            _attempt,
+            request=request,
+            progress=show if here else None,
+            budget=report.budget if report else 0,
+        )
         try:
             for task, result in workers.run(function, tasks, jobs, scheduler):
                 done += 1
+                if report:
+                    report.add(task, result)
                 update(done, f"{done} of {len(tasks)}")
                 if isinstance(result, Exception):
                     console.fail(task.input, str(result), run.as_json, task.series)

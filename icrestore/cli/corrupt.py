@@ -6,6 +6,7 @@ import typer
 
 from icrestore.cli import console, flags
 from icrestore.errors import describe
+from icrestore.io import patterns
 from icrestore.io.record import CORRUPTED
 from icrestore.io.tasks import plan
 
@@ -32,7 +33,8 @@ def corrupt(
     seed = secrets.randbelow(2**32) if seed is None else seed
     kernel = kernel or ["none"]
     request = corruption.prepare({"kernel": kernel, "scale": scale, **vars(noise)}, seed)
-    tasks = plan(inputs, output, CORRUPTED, kernel, (), kernel, console.say, quiet=quiet)
+    names = patterns.expanded(inputs)
+    tasks = plan(names, output, CORRUPTED, kernel, (), kernel, console.say, quiet=quiet)
     failed = False
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):

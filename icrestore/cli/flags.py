@@ -62,7 +62,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-_INPUTS = "Files, folders (searched recursively), or - for standard input."
+_INPUTS = "Files, folders (searched recursively), patterns, or - for standard input."
 Inputs = Annotated[list[str], typer.Argument(metavar="INPUT...", help=_INPUTS)]
 OUTPUT = option(
     "A file, a folder, or - for standard output. Default: beside each input.",
@@ -120,6 +120,9 @@ class Refinements(Group):
 class Reports(Group):
     """Reports"""
 
+    report: Path | None = option(
+        "Write one page that shows each picture before and after, and how it went.", "FILE.html"
+    )
     reference: Path | None = option(
         "A clean picture, or a folder of them, to score against.", "REF"
     )
@@ -135,6 +138,9 @@ class Run(Group):
     """Folders and scripts"""
 
     resume: bool = switch("--resume", "Skip pictures already restored with these settings.")
+    series: int | None = option(
+        "Of a file that holds several pictures, only this one, from 1.", "N"
+    )
     device: str = option("auto, cpu, cuda or mps.", "D", default="auto")
     jobs: int = option("Worker processes on this machine.", "N", default=1)
     scheduler: str | None = option("A Dask scheduler whose workers see the same files.", "ADDRESS")

@@ -3,6 +3,8 @@
 import typer
 
 from icrestore.cli import console, flags
+from icrestore.errors import SettingError
+from icrestore.io import patterns
 
 
 @flags.grouped
@@ -32,5 +34,10 @@ def restore(
     settings = {"kernel": blur, "scale": scale, "strength": strength}
     settings |= vars(noise) | vars(refinements) | vars(reports) | vars(method)
     settings |= {"resume": run.resume, "device": run.device}
-    tasks, request = prepare(inputs, output, settings, console.say, run.quiet)
-    raise typer.Exit(not batch.restore_all(tasks, request, run, reports.log))
+    if run.series is not None and run.series < 1:
+        raise SettingError(f"--series is {run.series}: count from 1")
+    names = patterns.expanded(inputs)
+    tasks, request, report = prepare(
+        names, output, settings, console.say, run.quiet, run.series or 0
+    )
+    raise typer.Exit(not batch.restore_all(tasks, request, run, reports.log, report))

@@ -19,7 +19,8 @@ def _copy(path: Path, copy: Path) -> None:
         shutil.copyfileobj(original, stream)
 
 
-def _keep(path: Path, what: str) -> list[str]:
+def keep(path: Path, what: str) -> list[str]:
+    """Under the first free name of NAME.bak, NAME.bak1 and so on. Returns a note that says so."""
     names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
     copy = next(name for name in names if not os.path.lexists(name))
     if os.path.isdir(path):
@@ -37,7 +38,7 @@ def _before_zarr(path: Path, new: Picture) -> list[str]:
     as_written = all(name.isdigit() or name in ome_zarr.METADATA for name in os.listdir(path))
     if as_written and provenance.supersedes(new, old):
         return []
-    return _keep(path, "the Zarr folder that had its name")
+    return keep(path, "the Zarr folder that had its name")
 
 
 def before_result(path: Path, new: Picture, named: bool) -> list[str]:
@@ -54,19 +55,19 @@ def before_result(path: Path, new: Picture, named: bool) -> list[str]:
     except IcrestoreError:  # a sound picture, of a kind that is refused
         old = None
     if old is None or not old.record:
-        return _keep(path, "the picture that had its name")
+        return keep(path, "the picture that had its name")
     if provenance.supersedes(new, old):
         return []
     found = provenance.record_of(path)
     if source := found and provenance.Source.named_in(found):
-        return _keep(path, f"{path.name} held a result of another input, {source.name}, and")
-    return _keep(path, f"{path.name} held a result that does not name its input, and")
+        return keep(path, f"{path.name} held a result of another input, {source.name}, and")
+    return keep(path, f"{path.name} held a result that does not name its input, and")
 
 
 def before_report(path: Path) -> list[str]:
     """Keeps a result that a plot, a kernel or a residual would replace. Any other file is kept
     the first time, since later it is most likely the same report from the last run."""
     if formats.read_record(path):
-        return _keep(path, f"{path.name} held a result, and")
+        return keep(path, f"{path.name} held a result, and")
     first = os.path.isfile(path) and not os.path.lexists(f"{path}.bak")
-    return _keep(path, f"the file that had the name {path.name}") if first else []
+    return keep(path, f"the file that had the name {path.name}") if first else []

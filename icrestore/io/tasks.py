@@ -185,6 +185,14 @@ def _data_sets(tasks: Iterable[Task], members: list[Path], passed: Passed) -> It
         yield from (dataclasses.replace(task, series=number) for number in numbers)
 
 
+def _of_series(tasks: list[Task], series: int) -> list[Task]:
+    counts = {task.input: max(task.series, 1) for task in tasks}
+    for name, count in counts.items():
+        if not 1 <= series <= count:
+            raise SettingError(f"{name} holds {count} series: give --series from 1 to {count}")
+    return [task for task in tasks if task.series in (0, series)]
+
+
 def _summary(passed: Passed) -> Iterator[str]:
     for reason, names in passed.items():
         kinds = sorted({Path(name).suffix.lower() or "no suffix" for name in names[LISTED:]})
@@ -269,12 +277,14 @@ def plan(
     fingerprint: Fingerprint | None = None,
     quiet: bool = False,
     series: int = 0,
+    passed: Passed | None = None,
 ) -> list[Task]:
     """`used` are other files that the run reads, and `extras` other files that it writes.
     `fingerprint` recognises an earlier result that does not name its input. `series` chooses one
-    from each file that holds several. Unless `quiet`, it says which files it passes over."""
+    from each file that holds several. Unless `quiet`, it says which files it passes over; they are
+    added to `passed`."""
     folder = None if output in (None, PIPE) else Path(str(output))
-    blurs, used, passed = {*map(identity, kernels)}, list(used), Passed()
+    blurs, used, passed = {*map(identity, kernels)}, list(used), {} if passed is None else passed
     found = _sources(inputs, folder, lambda path: _why_not(path, kind, blurs), say, passed)
     distinct = {os.path.abspath(task.input): task for task in found}
     tasks = [*_data_sets(distinct.values(), used, passed)]
@@ -282,7 +292,7 @@ def plan(
         say(line)
     if not tasks:
         raise SettingError(f"{inputs[0]}: no pictures in this folder: {formats.KNOWN}")
-    tasks = [task for task in tasks if not series or task.series in (0, series)]
+    tasks = _of_series(tasks, series) if series else tasks
     is_file = output == PIPE
     if folder and formats.is_zarr(folder):
         is_file = True
@@ -298,9 +308,12 @@ def plan(
     namer, extras = Namer(kind, fingerprint), list(extras)
     if len(tasks) > 1:  # a shell pattern also matches the last run's results
         beside = {identity(p) for task in tasks for p in namer.existing(_names(task, None, kind))}
-        tasks = [
-            t for t in tasks if identity(t.input) not in beside or not _is_earlier_result(t, kind)
-        ]
+        earlier = {
+            t.input for t in tasks if identity(t.input) in beside and _is_earlier_result(t, kind)
+        }
+        tasks = [task for task in tasks if task.input not in earlier]
+        if earlier:
+            passed.setdefault("named as a result", []).extend(sorted(earlier))
     read = (*used, *(task.input for task in tasks))
     taken = {identity(path): "an input" for path in read if path != PIPE}
     if not is_file:

@@ -1,5 +1,6 @@
 """`restore_file`, and the parts of it that a run over many files shares."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,13 +13,15 @@ from icrestore.io import folders, formats, record, tasks
 from icrestore.io import log as logs
 from icrestore.io import residual as residuals
 from icrestore.io.picture import Picture
-from icrestore.pipeline import slabs
+from icrestore.pipeline import figures, slabs
 from icrestore.pipeline.history import Progress
+from icrestore.pipeline.reporting import Report
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.restoration import run
 from icrestore.pipeline.result import Result
 from icrestore.pipeline.write import written_before
 from icrestore.psf.kernels import TEXT_SUFFIXES
+from icrestore.report import storage
 
 PathLike = str | os.PathLike[str]
 
@@ -34,12 +37,12 @@ def prepare(
     say: Callable[[str], None],
     quiet: bool = False,
     series: int = 0,
-) -> tuple[list[tasks.Task], Request]:
+) -> tuple[list[tasks.Task], Request, Report | None]:
     """Checks every name and setting before any picture is read."""
     settings = dict(settings)
-    files = ("reference", "log", "plot", "save_kernel", "residual")
+    files = ("reference", "log", "plot", "save_kernel", "residual", "report")
     named = (settings.pop(key, None) for key in files)
-    reference, log, plot, save_kernel, residual = (name and Path(name) for name in named)
+    reference, log, plot, save_kernel, residual, page = (name and Path(name) for name in named)
     switches = {key: settings.pop(key, False) for key in ("no_record", "resume")}
     references = reference and folders.References(reference)
     given = settings.get("kernel")
@@ -57,10 +60,13 @@ def prepare(
         raise SettingError(f"--save-kernel {save_kernel}: use .csv, .png, .tif, .npy or .fits")
     if residual:
         residuals.output_format(residual)
+    if page:
+        storage.check_name(page)
     request = Request.of(
         settings, plot=plot, save_kernel=save_kernel, residual=residual, **switches
     )
-    extras = filter(None, (log, plot, save_kernel, residual))
+    extras = filter(None, (log, plot, save_kernel, residual, page))
+    passed = tasks.Passed()
     found = tasks.plan(
         inputs,
         output,
@@ -72,13 +78,15 @@ def prepare(
         request.fingerprint,
         quiet,
         series,
+        passed,
     )
     if len(found) > 1 and (plot or save_kernel or residual):
         raise SettingError(
             f"--plot, --save-kernel and --residual describe one picture, not {len(found)}: give one"
         )
     request.priors("cpu").denoisers()
-    return [task.with_reference(references) if references else task for task in found], request
+    found = [task.with_reference(references) if references else task for task in found]
+    return found, request, Report(page, inputs, found, passed, request, settings) if page else None
 
 
 def _assumptions(pixels: Any, axes: str, clean: Picture | None) -> list[str]:
@@ -104,11 +112,14 @@ def _restore(
     return run(picture, request, clean, progress, task)
 
 
-def restore_task(task: tasks.Task, request: Request, progress: Progress | None) -> Result | None:
-    """None for an earlier result that a folder's search came across."""
+def restore_task(
+    task: tasks.Task, request: Request, progress: Progress | None, budget: int = 0
+) -> Result | None:
+    """None for an earlier result that a folder's search came across. With a `budget`, the result
+    has figures for a report, of so many bytes at most."""
     if image := slabs.large_image(task, request):
         is_earlier = task.walked and tasks.is_result(image.about, [record.RESTORED])
-        return None if is_earlier else slabs.restore(image, task, request, progress)
+        return None if is_earlier else slabs.restore(image, task, request, progress, budget)
     picture = task.read()
     if task.walked and tasks.is_result(picture, [record.RESTORED]):
         return None
@@ -116,8 +127,27 @@ def restore_task(task: tasks.Task, request: Request, progress: Progress | None) 
     with task.scoring(), warnings.catch_warnings():
         warnings.simplefilter("ignore", evaluation.ScaleWarning)  # they become notes instead
         earlier = written_before(picture, request, task) if request.resume else None
-        result = earlier or _restore(picture, clean, task, request, progress)
-        return result.remarked(_assumptions(result.image, picture.axes, clean))
+        asked = dataclasses.replace(request, residual=request.residual or bool(budget))
+        result = earlier or _restore(picture, clean, task, asked, progress)
+        result = result.remarked(_assumptions(result.image, picture.axes, clean))
+    if budget:
+        result = figures.drawn(result, picture, task, request.fingerprint(picture), budget)
+    return result if request.residual else dataclasses.replace(result, residual=None)
+
+
+def _restore_one(
+    task: tasks.Task, request: Request, progress: Progress | None, report: Report | None
+) -> Result | None:
+    if report is None:
+        return restore_task(task, request, progress)
+    with report.written(print, quiet=True):
+        try:
+            result = restore_task(task, request, progress, report.budget)
+        except Exception as error:
+            report.add(task, error)
+            raise
+        report.add(task, result)
+    return result and dataclasses.replace(result, figures=None)
 
 
 def restore_file(
@@ -137,9 +167,9 @@ def restore_file(
     if not 1 <= (series or 0) <= count and (count > 1 or series is not None):
         raise SettingError(f"{path} holds {count} series: give series= a number from 1 to {count}")
     names = [os.fspath(path)], _file_name(output)
-    (task,), request = prepare(*names, flags, print, series=series or 0)
+    (task,), request, report = prepare(*names, flags, print, series=series or 0)
     try:
-        result = restore_task(task, request, progress)
+        result = _restore_one(task, request, progress, report)
     except IcrestoreError as error:
         raise type(error)(f"{path}: {error}") from error
     except OSError as error:

@@ -42,6 +42,7 @@ class Result:
     report: dict[str, Any] = dataclasses.field(default_factory=dict)  # what --json prints
     warnings: list[str] = dataclasses.field(default_factory=list)  # empty when there is no doubt
     residual: Any = None  # if asked for: (measured - predicted) / deviation, shaped like the input
+    figures: dict[str, Any] | None = dataclasses.field(default=None, repr=False)  # for --report
 
     @property
     def iterations(self) -> int:

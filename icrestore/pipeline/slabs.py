@@ -14,10 +14,12 @@ from icrestore.io.ome_zarr_writer import Writer
 from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
 from icrestore.pipeline import write
+from icrestore.pipeline.figures import Drawing
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.restoration import run
 from icrestore.pipeline.result import Result
+from icrestore.report.sections import Sections
 
 SLAB_VALUES = 2**26  # chosen: 256 MB as floats, and a stack of this size is still restored whole
 
@@ -54,12 +56,19 @@ def _together(results: list[Result]) -> Result:
     )
 
 
-def restore(image: Image, task: Task, request: Request, progress: Progress | None) -> Result:
-    """The result has no `image`: that is on disk."""
+def restore(
+    image: Image, task: Task, request: Request, progress: Progress | None, budget: int = 0
+) -> Result:
+    """The result has no `image`: that is on disk. With a `budget`, it has figures."""
     digest = provenance.checksum(task.home / task.input)
     stand_in = dataclasses.replace(image.about, pixels=np.frombuffer(digest.encode(), np.uint8))
+    fingerprint, drawing = request.fingerprint(stand_in), None
+    if budget:
+        sections = Sections.through_middle(image.about.axes, image.array.shape)
+        drawing = Drawing(image.about, sections, fingerprint, budget)
+        request = dataclasses.replace(request, residual=True)
     if request.resume and (earlier := write.written_before(stand_in, request, task, whole=False)):
-        return earlier
+        return drawing.onto(earlier, task, image.array) if drawing else earlier
     path, slabs, axes = task.home / task.output, list(image.slabs(SLAB_VALUES)), image.about.axes
     writing = functools.partial(blaming, f"cannot write {task.output}")
     with writing():
@@ -78,12 +87,15 @@ def restore(image: Image, task: Task, request: Request, progress: Progress | Non
                     shape = tuple(n * result.scale if axis in "YX" else n for n, axis in sides)
                     writer, first = Writer(folder, restored, shape), restored
                 writer.put(restored.pixels, where)
-            results.append(dataclasses.replace(result, image=None))
+            if drawing:
+                drawing.add(slab.pixels, result, where)
+            results.append(dataclasses.replace(result, image=None, residual=None))
         result = _together(results)
         counts = full_scale(image.array.dtype)
-        record = write.record_of(result, first, request, request.fingerprint(stand_in), counts)
+        record = write.record_of(result, first, request, fingerprint, counts)
         with writing():
             writer.describe(first := dataclasses.replace(first, record=task.signed(record)))
             kept = backups.before_result(path, first, task.named)
     result = dataclasses.replace(result, report=write.names(task) | result.report)
-    return result.remarked([*filter(None, [task.note]), *kept])
+    result = result.remarked([*filter(None, [task.note]), *kept])
+    return drawing.onto(result, task, image.array) if drawing else result

@@ -1,0 +1,185 @@
+"""Draws a picture's sections and its kernel, as large and as exactly as a budget allows."""
+
+import base64
+import dataclasses
+import io
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from icrestore.io.optics import Spacing
+from icrestore.report.entry import Figures
+from icrestore.report.sections import Sections
+from icrestore.report.stretch import Stretch
+
+# Bytes of figures. The page's share leaves 8 kB of text to each of 1,000 pictures in 50 MB.
+PAGE_BUDGET, LEAST_BUDGET, MOST_BUDGET = 40_000_000, 40_000, 6_000_000
+SIDES = (1024, 768, 512, 384, 320, 256, 224, 192, 160, 144, 128, 112, 96, 80, 64, 32)
+# Of JPEG. Noise still looks like noise, and a residual, which is little else, costs the most.
+QUALITY, RESIDUAL_QUALITY = 80, 40
+LEAST_BYTES = 0.25  # for a pixel of a view's three JPEGs; it only saves trying hopeless sizes
+RESIDUAL_RANGE = 4  # deviations each way, as in a PNG from --residual
+FLATTEST = 6  # the most that an xz section is wider than tall, on screen
+COLOURS = {"red": (1, 0, 0), "green": (0, 1, 0), "blue": (0, 0, 1)}
+COLOURS |= {"magenta": (1, 0, 1), "cyan": (0, 1, 1), "yellow": (1, 1, 0)}
+MOST_CHANNELS = len(COLOURS)
+
+
+def budget(pictures: int) -> int:
+    """For the figures of each."""
+    return min(max(PAGE_BUDGET // pictures, LEAST_BUDGET), MOST_BUDGET)
+
+
+def size(figures: Figures) -> int:
+    return len(json.dumps(figures))
+
+
+def palette(channels: int) -> list[str]:
+    return {1: ["grey"], 2: ["green", "magenta"]}.get(channels) or [*COLOURS][:channels]
+
+
+def _image(shares: np.ndarray) -> Image.Image:
+    """From (channel, row, column), each channel in its colour."""
+    mixing = np.array([COLOURS.get(name, (1,)) for name in palette(len(shares))], np.float32)
+    mixed = np.tensordot(shares, mixing / mixing.sum(0), (0, 0))
+    pixels = np.rint(255 * mixed).astype(np.uint8)
+    return Image.fromarray(pixels[..., 0] if len(shares) == 1 else pixels)
+
+
+def _address(image: Image.Image, exact: bool, quality: int = QUALITY) -> str:
+    stream, format = io.BytesIO(), "png" if exact else "jpeg"
+    details = {} if exact else {"quality": quality, "subsampling": 0, "optimize": True}
+    image.save(stream, format, **details)
+    return f"data:image/{format};base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+@dataclasses.dataclass(frozen=True)
+class _View:
+    label: str
+    place: str
+    images: dict[str, Image.Image]
+    aspect: float  # width over height, on screen
+    keeps_shape: bool = True
+
+    def encoded(self, side: int, exact: bool) -> dict[str, Any]:
+        width, height = self.images["after"].size
+        factor = min(side / max(width, height), 1)
+        limit = [max(round(n * factor), 1) if self.keeps_shape else side for n in (width, height)]
+        addresses = {}
+        for name, image in self.images.items():
+            # Averaging would make the residual look smaller than it is.
+            method = Image.Resampling.NEAREST if name == "residual" else Image.Resampling.BOX
+            smaller = image.resize(
+                (min(image.width, limit[0]), min(image.height, limit[1])), method
+            )
+            addresses[name] = _address(
+                smaller, exact, RESIDUAL_QUALITY if name == "residual" else QUALITY
+            )
+        remarks = [self.place, f"reduced to {factor:.0%}" * (factor < 1), "JPEG" * (not exact)]
+        caption = ", ".join(filter(None, remarks))
+        return {"label": self.label, "caption": caption, "aspect": self.aspect, **addresses}
+
+    def detail(self, side: int) -> "_View":
+        """Its busiest part, pixel for pixel, since reducing a picture hides its noise and blur."""
+        before, after = self.images["before"], self.images["after"]
+        side = side * before.width // after.width
+        width, height = min(side, before.width), min(side, before.height)
+        step = max(side // 16, 1)
+        coarse = after.resize((-(-before.width // step), -(-before.height // step))).convert("F")
+        edges = ndimage.gaussian_gradient_magnitude(np.asarray(coarse), 1)
+        busy = ndimage.gaussian_filter(edges, side / step / 4, mode="constant")
+        row, column = (int(i) * step for i in np.unravel_index(busy.argmax(), busy.shape))
+        left = min(max(column - width // 2, 0), before.width - width)
+        top = min(max(row - height // 2, 0), before.height - height)
+        images = {}
+        for name, image in self.images.items():
+            n = image.width // before.width
+            images[name] = image.crop((n * left, n * top, n * (left + width), n * (top + height)))
+        place = f"{width} by {height} pixels of the input, from column {left} and row {top}"
+        return _View("detail", place, images, width / height)
+
+
+def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None) -> list[_View]:
+    def images(cuts: dict[str, np.ndarray]) -> dict[str, Image.Image]:
+        made = {}
+        for name, cut in cuts.items():
+            if name == "residual":
+                shares = 0.5 + np.nan_to_num(cut[: len(stretches)]) / (2 * RESIDUAL_RANGE)
+            else:
+                shares = np.stack([s(plane) for s, plane in zip(stretches, cut, strict=False)])
+            made[name] = _image(shares.clip(0, 1))
+        return made
+
+    axes, at, depth = sections.axes, sections.at, sections.depth
+    height, width = sections.xy["before"].shape[1:]
+    if depth is None:
+        return [_View("whole", f"{width} by {height} pixels", images(sections.xy), width / height)]
+
+    def place(*fixed: int) -> str:
+        return ", ".join(
+            f"{axes[i].lower()} = {at[i]} of 0 to {sections.shape[i] - 1}" for i in fixed
+        )
+
+    known = axes[depth] == "Z" and spacing and spacing.z and spacing.x and spacing.z / spacing.x
+    true = width / (sections.shape[depth] * (known or 1))
+    aspect = min(max(true, 1 / FLATTEST), FLATTEST)
+    across = place(axes.index("Y"), *(i for i in sections.stack_axes if i != depth))
+    across += ", to scale" if known and aspect == true else ", not to scale"
+    return [
+        _View("xy", place(*sections.stack_axes), images(sections.xy), width / height),
+        _View("xt" if axes[depth] == "T" else "xz", across, images(sections.xz), aspect, False),
+    ]
+
+
+def _kernel(kernels: np.ndarray, side: int) -> dict[str, Any]:
+    """From (channel, row, column), side by side."""
+    shares = (kernels / kernels.max((1, 2), keepdims=True)).clip(0, 1)
+    image = _image(np.hstack([*shares])[None])
+    image.thumbnail((side, side), Image.Resampling.BOX)
+    caption = "{2} by {1} pixels, linear from 0 to its peak".format(*kernels.shape)
+    caption += ", for each channel in turn" * (len(kernels) > 1)
+    return {"image": _address(image, exact=True), "caption": caption}
+
+
+def _attempts(views: list[_View], allowed: int) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    """From the best to the smallest."""
+    whole = views[0].images["after"]
+    longest, tried = max(whole.size), False
+    for side in SIDES:
+        pixels = whole.width * whole.height * min(side / longest, 1) ** 2
+        if pixels * LEAST_BYTES > allowed or (tried and side >= longest and side != SIDES[-1]):
+            continue
+        tried = True
+        shown = [views[0], *([views[0].detail(side)] if longest > side else []), *views[1:]]
+        for exact in (True, False) if 4 * pixels * LEAST_BYTES < allowed else (False,):
+            yield side, [view.encoded(side, exact) for view in shown]
+
+
+def draw(
+    sections: Sections,
+    channels: int,
+    colour: bool,
+    spacing: Spacing | None,
+    kernels: np.ndarray,
+    allowed: int,
+) -> Figures:
+    """`colour` says that the channels are red, green and blue, which share one stretch."""
+    before, after = (sections.xy[name][:channels] for name in ("before", "after"))
+    if colour or channels == 1:
+        stretches = [Stretch.of(before, after, colour)] * channels
+        told = str(stretches[0])
+    else:
+        stretches = [Stretch.of(*pair, False) for pair in zip(before, after, strict=True)]
+        named = enumerate(zip(palette(channels), stretches, strict=True))
+        told = "; ".join(f"channel {i} in {name}, {stretch}" for i, (name, stretch) in named)
+    for side, views in _attempts(_views(sections, stretches, spacing), allowed):
+        figures: Figures = {"stretch": told, "views": views}
+        if kernels.size > 1:
+            figures["kernel"] = _kernel(kernels, side // 2)
+        if size(figures) <= allowed:
+            break
+    return figures
