@@ -4,6 +4,8 @@ RUN := $(VENV)/bin/python
 INSTALLED := $(VENV)/.installed
 # The pair that the published figures were measured with.
 TORCH ?= torch==2.14.1 torchvision==0.29.1
+# 1: on Linux with no NVIDIA card, try its CPU build first. 0: always take the usual build.
+CPU_TORCH ?= 1
 
 .PHONY: demo test install lint wheel paper bench measure train reference
 
@@ -17,6 +19,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(if $(filter 1,$(CPU_TORCH)),$(RUN) tools/cpu_torch.py $(TORCH))
 	$(RUN) -m pip install --quiet $(TORCH) --editable ".[dev]"
 	touch $@
 
