@@ -80,7 +80,8 @@ class Normalisation:
         means = (_block_means(counts) - offset) / unit
         bottom, dark, bulk, most = np.quantile(means, [0.002, 0.25, BULK, BULK_UNDER_BLUR]).tolist()
         step = 1e-4 * (float(means.max()) - bottom) or 1.0  # a unit that no floor on noise shows in
-        noise = step * float(model.scaled(1 / step).variance(torch.tensor(dark / step)).sqrt())
+        level = torch.tensor(dark / step, dtype=torch.float64)
+        noise = step * float(model.scaled(1 / step).variance(level).sqrt())
         reach = max(HEADROOM * (bulk - bottom), NOISE_RANGE * noise)
         if degradation.kernel.size > 1 or degradation.scale > 1:
             widest = math.inf if degradation.is_silent else WIDEST_NOISE_RANGE * noise

@@ -146,11 +146,15 @@ def examine(
         return Finding(first, torch.zeros(0))
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
-    shaped = dataclasses.replace(lens, is_lens=True)
     if shaken:
         middle = tuple(slice(max(n - SEARCH_SIDE, 0) // 2, (n + SEARCH_SIDE) // 2) for n in y.shape)
         odds = functools.partial(evidence.log_odds, y[middle], variance[middle], spectrum)
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
-        shaped = max(shaped, smear, key=lambda found: float(found.odds.sum()))
+        if smear.odds.sum() > max(free.odds.sum(), lens.odds.sum()):  # a near miss would ring
+            return smear
     freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
-    return free if free.odds.sum() - freedom > shaped.odds.sum() else shaped
+    return (
+        free
+        if free.odds.sum() - freedom > lens.odds.sum()
+        else dataclasses.replace(lens, is_lens=True)
+    )

@@ -12,7 +12,7 @@ from icrestore import Gaussian, evaluate, restore, restore_file
 from icrestore.io import formats
 from icrestore.io.picture import Picture
 from icrestore.pipeline import defects, sensor
-from icrestore.psf import shapes
+from icrestore.psf import kernels, shapes
 
 
 @pytest.fixture
@@ -256,6 +256,19 @@ def test_undersampled_stars_are_not_hot_pixels(rng):
 
 def test_a_picture_without_a_finite_value_is_warned_of():
     assert "no finite value" in restore(np.full((32, 32), np.nan)).warnings[0]
+
+
+@pytest.mark.parametrize("kernel", ["motion:11,35", "disk:4"])
+def test_a_smear_or_a_defocus_of_print_is_found_whole(rng, kernel):
+    x, k = page() / 255, kernels.load(kernel)[0]
+    y = ndimage.convolve(x, k) + rng.normal(0, 0.01, x.shape)
+    assert gain(y, restore(y.astype(np.float32)).image, x) > 6
+
+
+def test_a_picture_far_fainter_than_its_stated_noise(rng):
+    y = (1e-20 * rng.random((40, 40))).astype(np.float32)
+    result = restore(y, kernel="gaussian:0.7", noise=Gaussian(5))
+    assert np.abs(result.image).max() < 0.5 / 255
 
 
 def spots(rng, count, width, peak):
