@@ -127,3 +127,12 @@ def test_a_float64_operator_and_the_settings_that_it_replaces(x):
     torch.testing.assert_close(found.image.float(), expected.image, atol=1e-4, rtol=0)
     assert expected.warnings == []
     assert [warning.split()[0] for warning in found.warnings] == ["kernel=", "scale="]
+
+
+def test_holes_under_an_operator_are_filled_as_missing_pixels_are(x):
+    physics, noise = deepinv.physics.Inpainting((3, 64, 72), mask=0.5), icrestore.Gaussian(5)
+    y = physics.A(icrestore.corrupt(x, noise=noise))
+    holes = y.where(physics.mask > 0, torch.nan)
+    usual = icrestore.restore(holes, kernel="none", noise=noise, method="dys-gs-tv", reference=x)
+    found = icrestore.restore(y, operator=physics, noise=noise, reference=x)
+    assert found.scores.psnr > usual.scores.psnr - 2

@@ -28,6 +28,7 @@ class Misfit:
     ripple: float = 0.0  # see `_ripple`
     lost_flux: float = 0.0  # as a share of the picture's range
     contrast: float = 0.0  # the variance of the predicted picture, smoothed, over the measured's
+    edges: float = 0.0  # see `_edges`
 
     def __add__(self, other: "Misfit") -> "Misfit":
         count = self.count + other.count
@@ -81,6 +82,12 @@ def _ripple(x: Tensor, z: Tensor, span: float) -> float:
     return float((mine - 2 * nearby).clamp_min(0).mean()) / span
 
 
+def _edges(x: Tensor) -> float:
+    """The kurtosis of the slope's length: 2 for a Gaussian random field, and far more for edges."""
+    squares = torch.stack(torch.gradient(x.mean(1), dim=(1, 2))).square().sum(0)
+    return float((squares / squares.mean().clamp_min(1e-30)).square().mean())
+
+
 def measure(problem: Problem, x: Tensor) -> Misfit:
     """The periodic share is of a power of at least 0.3, so that overstated noise cannot hide it."""
     y, a = problem.y, problem.operator
@@ -107,4 +114,5 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         _ripple(x, z, span),
         float(error[counted].mean()) / span,
         float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
+        _edges(x),
     )

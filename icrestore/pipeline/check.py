@@ -16,6 +16,7 @@ LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
+FEWEST_EDGES = 3.2  # any smooth random field is the blurred image of a rougher one
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
 
@@ -41,7 +42,10 @@ def _listed(solution: Solution, used: Degradation, leeway: float = 1.0) -> str:
 
 def blur_fails(measurement: Measurement, used: Degradation, solution: Solution | None) -> bool:
     """Whether an estimated blur must be given up. There is no solution if the solver diverged."""
-    if reason := _listed(solution, used, LEEWAY) if solution else "it diverges":
+    reason = _listed(solution, used, LEEWAY) if solution else "it diverges"
+    if solution and not reason and all(m.edges < FEWEST_EDGES for m in solution.misfits.values()):
+        reason = "it shows no sharp edges, so the scene itself may be soft"
+    if reason:
         measurement.warnings.append(
             "it looks blurred, but was not sharpened, because with the best kernel found "
             f"{reason}: give --kernel if you know it"

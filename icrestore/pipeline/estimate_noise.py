@@ -25,7 +25,7 @@ UNSURE = (
 )
 TEXTURE = "what was removed as noise may be a texture of the scene: compare, or see --residual"
 ROUNDING = 0.4  # counts; rounding a smooth scene to integers leaves about 0.29
-SPARSE = 0.03  # a rate of impulses that stars or spots could reach
+SPARSE = 0.05  # a share of the values that stars or spots could reach
 POINTS = (
     "its bright single pixels were removed as impulses: if they are stars or spots, give "
     "--keep-spots"
@@ -145,7 +145,7 @@ class Survey:
         plain = found.noise.name == "gaussian" and units.full_scale > 1
         if not asked and plain and in_counts < ROUNDING:
             return self.described(choice.SILENCE, known), []
-        points = not asked and 0 < found.noise.outlier_rate < SPARSE and self.has_bright_spots()
+        points = not asked and found.noise.outlier_rate > 0 and self.has_bright_spots()
         doubtful = verdict and not asked and choice.is_doubtful(found, sample, verdict)
         return self.described(found, known), [POINTS] * points + [TEXTURE] * bool(doubtful)
 
@@ -153,9 +153,10 @@ class Survey:
         """Whether the impulses could be points of light: nearly all bright, and of many values."""
         crop = self.sample.crops[0]
         struck, _ = impulses.found_in(self.priors.impulses, crop)
-        values, around = crop[struck], ndimage.median_filter(crop, 3, axes=(1, 2))[struck]
-        varied = len(np.unique(values)) > 4
-        return varied and bool((values > around).mean() > 0.9)
+        rise = (crop - ndimage.median_filter(crop, 3, axes=(1, 2)))[struck]
+        plain = np.abs(rise) > 0.2 * np.nanmax(np.abs(rise), initial=0)  # the rest may be noise
+        varied = len(np.unique(crop[struck][plain])) > 4
+        return varied and bool(plain.sum() < SPARSE * crop.size and (rise[plain] > 0).mean() > 0.9)
 
     def bears_out(self, degradation: Degradation) -> bool:
         """Whether an estimate from other planes holds for these."""

@@ -37,6 +37,8 @@ def summarised(
     rows, method = history.merge(solver.traces), solver.options.method
     result = Result.of(restored.pixels, rows, method, solver.seconds, used, scores, weakest)
     warnings = [*solver.priors.warnings, *defaults.unused(solver.options, used.noise_model)]
+    if defaults.ran_out(solver.options, len(rows)):
+        warnings.append(f"it had not settled after {len(rows)} iterations: give more --iterations")
     if solver.options.certified and not all(found.certified for found in solver.certificates):
         warnings.append("the run could not be certified: see its certificate, or try --denoiser gs")
     return result.remarked(warnings=warnings)

@@ -10,8 +10,10 @@ import icrestore
 from icrestore import LaplaceGaussian, PoissonGaussian
 from icrestore.engine.priors import spectrum
 from icrestore.engine.priors.gradient_step import Adapted, Task
+from icrestore.engine.solvers import defaults
 from icrestore.engine.solvers.anderson import Anderson
 from icrestore.engine.solvers.certificate import descent_constant
+from icrestore.engine.solvers.loop import Stop
 from icrestore.networks import registry
 
 USUAL, PHOTONS = LaplaceGaussian(7.65, 7.65), PoissonGaussian(7.65, 40)
@@ -178,3 +180,18 @@ def test_a_second_denoiser_that_is_no_proximal_map_is_not_certified(small):
 def test_a_setting_that_is_not_used_gets_a_warning(small, settings, unused):
     result = icrestore.restore(icrestore.corrupt(small, **HOW), iterations=2, **settings, **HOW)
     assert [w.split()[0] for w in result.warnings if "was not used" in w] == unused
+
+
+def test_a_run_that_meets_its_limit_says_so(small, monkeypatch):
+    monkeypatch.setattr(defaults, "CONVERGED", Stop(3))
+    y = icrestore.corrupt(small, **HOW)
+    for iterations, warned in ((None, True), (3, False)):
+        result = icrestore.restore(y, method="pgd", iterations=iterations, **HOW)
+        assert any("not settled" in warning for warning in result.warnings) == warned
+
+
+def test_gs_pnp_denoises_without_a_blur(small):
+    how = {"kernel": "none", "noise": icrestore.Gaussian(25)}
+    y = icrestore.corrupt(small, **how)
+    result = icrestore.restore(y, method="gs-pnp", reference=small, **how)
+    assert result.scores.psnr > icrestore.evaluate(y, small).psnr + 8

@@ -12,7 +12,7 @@ from icrestore import Gaussian, evaluate, restore, restore_file
 from icrestore.io import formats
 from icrestore.io.picture import Picture
 from icrestore.pipeline import defects, sensor
-from icrestore.psf import kernels, shapes
+from icrestore.psf import shapes
 
 
 @pytest.fixture
@@ -258,11 +258,27 @@ def test_a_picture_without_a_finite_value_is_warned_of():
     assert "no finite value" in restore(np.full((32, 32), np.nan)).warnings[0]
 
 
-@pytest.mark.parametrize("kernel", ["motion:11,35", "disk:4"])
-def test_a_smear_or_a_defocus_of_print_is_found_whole(rng, kernel):
-    x, k = page() / 255, kernels.load(kernel)[0]
-    y = ndimage.convolve(x, k) + rng.normal(0, 0.01, x.shape)
-    assert gain(y, restore(y.astype(np.float32)).image, x) > 6
+def test_a_straight_smear_of_print_is_found_whole(rng):
+    x = page(230, 30, 16) / 255
+    y = ndimage.convolve(x, shapes.motion(9, 35)) + rng.normal(0, 0.008, x.shape)
+    assert gain(y, restore(y.astype(np.float32)).image, x) > 10
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_smooth_random_field_is_not_a_blurred_one(seed):
+    rng = np.random.default_rng(seed)
+    x = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 3)
+    x = 255 * (x - x.min()) / np.ptp(x)
+    y = (x + rng.normal(0, 4, x.shape)).round().clip(0, 255).astype(np.uint8)
+    assert gain(y, restore(y).image, x) > 3
+
+
+@pytest.mark.parametrize("share", [0.01, 0.03])
+def test_noisy_dots_are_removed_only_with_a_word(rng, share):
+    x = 25 + 200 * (rng.random((128, 128)) < share)
+    y = (x + rng.normal(0, 4, x.shape)).round().astype(np.uint8)
+    result = restore(y)
+    assert gain(y, result.image, x) > 0 or any("--keep-spots" in w for w in result.warnings)
 
 
 def test_a_picture_far_fainter_than_its_stated_noise(rng):

@@ -45,11 +45,13 @@ def trained_balance(problem: Problem, task: Task) -> tuple[float, float]:
 
 
 def _plain_balance(method: Method, problem: Problem, task: Task) -> tuple[float, float]:
-    """The same two for any other denoiser. With no blur, weight = rho = 1 is exact."""
+    """The same two for any other denoiser."""
     noise_level = problem.noise_level / problem.operator.flux_gain**0.5
     weight = method.weight**task.ill_posedness * task.scale**0.7 * noise_level**2
     rho = method.rho * (noise_level / 0.05) ** 0.08  # heavy noise wants more
-    return weight, rho**task.ill_posedness * task.scale**0.6 * noise_level * _coarse(problem)
+    level = rho**task.ill_posedness * task.scale**0.6 * noise_level * _coarse(problem)
+    lighter, weaker = (share ** (1 - task.ill_posedness) ** 3 for share in method.unblurred)
+    return lighter * weight, weaker * level
 
 
 def _is_trained(method: Method, first: Denoiser, options: Options) -> bool:
@@ -57,13 +59,14 @@ def _is_trained(method: Method, first: Denoiser, options: Options) -> bool:
     return trained and method.proximal and options.preset is None
 
 
-def _stop(method: Method, options: Options, trained: bool, warm: bool) -> Stop:
+def _stop(method: Method, options: Options, trained: bool, warm: bool, noise: float) -> Stop:
     if options.preset or options.iterations:
         return Stop(options.iterations or presets.ITERATIONS)
     if options.certified:
         return CERTIFIED_STOP
     if trained:
-        return CONVERGED
+        quiet = min(max(noise / 0.05, 0.1), 1)  # a better result needs a finer stop
+        return Stop(CONVERGED.limit, CONVERGED.tolerance * quiet**2)
     if method.warm and not warm:
         return Stop(presets.ITERATIONS, method.stop.tolerance / 100)
     return method.stop
@@ -104,8 +107,17 @@ def set_up(
     fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
     lambdas = {name: given[name] for name in vars(fidelity) if name in given}
     data = DataTerm(problem, dataclasses.replace(fidelity, **lambdas))
-    gamma, stop = given.get("gamma", method.gamma), _stop(method, options, trained, warm)
+    gamma, stop = (
+        given.get("gamma", method.gamma),
+        _stop(method, options, trained, warm, problem.noise_level),
+    )
     return Setup(data, priors, gamma, given.get("eta"), stop, paper, trained, main is not priors[0])
+
+
+def ran_out(options: Options, iterations: int) -> bool:
+    """Whether a run that was meant to converge met its limit first."""
+    limit = (CERTIFIED_STOP if options.certified else CONVERGED).limit
+    return iterations >= limit and not (options.iterations or options.preset)
 
 
 def unused(options: Options, noise: Noise) -> list[str]:

@@ -85,6 +85,7 @@ class Method:
     stop: Stop = Stop(100, 1e-6)  # noqa: RUF009
     warm: bool = True  # starts from the result of `fast`
     proximal: bool = True  # comes to rest where the denoiser is a proximal map, as `gs` is trained
+    unblurred: tuple[float, float] = (1.0, 1.0)  # weight and rho; exact for a proximal map
     relaxed: bool = False  # has an eta
 
 
@@ -92,7 +93,9 @@ METHODS = {
     "dys-gs-gs": Method(_dys, "dys", ("gs", "gs"), True, 1.0, 0.5, gamma=2.0, relaxed=True),
     "dys-gs-tv": Method(_dys, "dys", ("gs", "tv"), True, 1.0, 0.5, gamma=2.0, relaxed=True),
     "pgd": Method(_pgd, "pgd", ("gs",), True, 1.0, 0.5, relaxed=True),
-    "gs-pnp": Method(_gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45, proximal=False),
+    "gs-pnp": Method(
+        _gs_pnp, "gs-pnp", ("gs",), False, 0.7, 0.45, proximal=False, unblurred=(0.25, 0.4)
+    ),
     "drs": Method(_drs, "drs", ("gs",), False, 1.0, 0.5),
     "dpir": Method(
         _dpir, "dpir", ("gs",), False, 3.0, 0.82, stop=Stop(8), warm=False, proximal=False

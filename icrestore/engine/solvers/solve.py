@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,10 +12,12 @@ from icrestore.engine import highlights
 from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
+from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import certificate, loop, presets
 from icrestore.engine.solvers.defaults import set_up
 from icrestore.engine.solvers.methods import METHODS, Method, Setup
+from icrestore.engine.solvers.recursions import half_quadratic
 from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
 from icrestore.options import FAST, Options
 
@@ -22,6 +25,7 @@ from icrestore.options import FAST, Options
 Observer = Callable[[int, Tensor, Tensor, float | None], None]
 FLUX_RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
 WIDE_RADIUS, WIDE_STAGES = 10, 11  # worth 0.2 dB on held-out pictures under wide, hollow kernels
+ANNEALED_FROM, ANNEALING_STEPS = 0.5, 16  # the strongest noise that `gs` knows
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
@@ -56,6 +60,8 @@ def solve(
         warm = warm and a.shift_invariant and not (options.preset or options.cold_start)
         if warm:
             start = fast(net, problem, _stages(problem), options.strength)
+        elif not (a.shift_invariant or options.preset or options.cold_start):
+            start = _annealed(method, problem, denoisers[0], start)
         if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi
             y = problem.unclipped(a.forward(start))
             problem = dataclasses.replace(problem, y=y, clipped=None)
@@ -70,6 +76,18 @@ def solve(
     if a.shift_invariant and options.preset is None:
         x = x + _lost_flux(problem, misfit)
     return x, found
+
+
+def _annealed(method: Method, problem: Problem, denoiser: Denoiser, x: Tensor) -> Tensor:
+    """A start under an operator that `fast` cannot take. At its final strength, a denoiser takes
+    the holes and streaks of a least-squares start for the scene, and keeps them."""
+    if not (method.proximal and isinstance(denoiser, GradientStepNet)):
+        return x
+    setup = set_up(METHODS["dpir"], problem, [denoiser], Options("dpir"), warm=False)
+    last = setup.priors[0].sigma
+    levels = np.geomspace(max(ANNEALED_FROM, last), last, ANNEALING_STEPS).tolist()
+    schedule = [((sigma / last) ** 2, sigma) for sigma in levels]
+    return loop.run(half_quadratic(x, setup.data, denoiser, schedule), x, loop.Stop(len(levels)))
 
 
 def expected_iterations(options: Options) -> int:
