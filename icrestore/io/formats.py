@@ -16,6 +16,7 @@ from typing import BinaryIO
 from icrestore.errors import DamagedError, IcrestoreError, SettingError, blaming
 from icrestore.io import atomic, ome_zarr, ome_zarr_writer, registry, reports
 from icrestore.io.atomic import write_atomically
+from icrestore.io.library_text import brief
 from icrestore.io.picture import Contents, Picture
 from icrestore.io.registry import FORMATS, HEAD, SUFFIXES, sniff
 from icrestore.limits import check_record
@@ -52,8 +53,7 @@ def decoding(format: str) -> Iterator[None]:
     except (IcrestoreError, MemoryError):
         raise
     except Exception as error:  # decoders raise anything at all on damaged files
-        detail = " ".join(str(error).split())[:200] or type(error).__name__
-        cause = f"damaged {FORMATS[format].title} ({detail})"
+        cause = f"damaged {FORMATS[format].title} ({brief(error)})"
         raise DamagedError(f"{cause}: copy or export it again") from error
 
 
@@ -74,7 +74,9 @@ def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Pictur
     with decoding(format):
         if hasattr(codec, "contents"):
             stream.seek(0)
-            chosen.append(_index(series, codec.contents(stream).series))
+            found = codec.contents(stream)
+            if series or not found.as_one:
+                chosen.append(_index(series, found.series))
         stream.seek(0)
         picture: Picture = codec.read(stream, as_kernel, *chosen)
     return dataclasses.replace(picture, record=None) if reports.kind(picture.record) else picture

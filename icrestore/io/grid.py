@@ -10,6 +10,7 @@ import unicodedata
 import numpy as np
 
 from icrestore.errors import IcrestoreError
+from icrestore.io.library_text import brief
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's error value
 Rows = list[tuple[int, list[str]]]  # the cells of each line, after its number
@@ -141,7 +142,7 @@ def read(data: bytes) -> np.ndarray:
     try:
         rows = _without_labels(_ungrouped(_rows(_decode(data))))
     except csv.Error as error:
-        raise IcrestoreError(f"not a table of numbers ({error}): save it as CSV") from error
+        raise IcrestoreError(f"not a table of numbers ({brief(error)}): save it as CSV") from error
     columns = itertools.zip_longest(*(row for _, row in rows))
     filled = [index for index, column in enumerate(columns) if any(column)]
     used = range(filled[0], filled[-1] + 1) if filled else range(0)

@@ -18,6 +18,7 @@ class Contents(NamedTuple):
 
     series: int = 1  # separate pictures, such as scenes, positions or wells
     files: tuple[Path, ...] = ()  # all that its data set is spread over, if there are several
+    as_one: bool = False  # it is read as one picture, unless a series is chosen
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from icrestore.degradation import RECORD, Degradation, normalise_kernel
 from icrestore.errors import IcrestoreError
+from icrestore.io.library_text import brief
 from icrestore.limits import check_record
 from icrestore.options import SCALES
 
@@ -99,4 +100,4 @@ def parse(text: bytes) -> Record:
         made = dataclasses.replace(made, sources=dict.fromkeys(known, RECORD))
         return Record(kind, (rows, columns), made, _typed(fields, "details", dict))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise IcrestoreError(f"its record is damaged ({error}): use --no-record") from error
+        raise IcrestoreError(f"its record is damaged ({brief(error)}): use --no-record") from error

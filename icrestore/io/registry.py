@@ -2,7 +2,8 @@
 
 A format's module has `read(stream, as_kernel)`. One that can be written also has `write(picture,
 stream)` and `read_record(stream)`. One whose files may hold several pictures has
-`contents(stream)`, and its `read` takes the number of a series too.
+`contents(stream)`, and its `read` takes the number of a series too, which is left out if none is
+chosen and the contents are `as_one`.
 """
 
 import contextlib

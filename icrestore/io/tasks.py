@@ -14,7 +14,7 @@ from icrestore.errors import IcrestoreError, MismatchError, SettingError, blamin
 from icrestore.io import alpha, backups, folders, formats, record, registry
 from icrestore.io.atomic import check_destination
 from icrestore.io.naming import Fingerprint, Namer, Names
-from icrestore.io.picture import Picture
+from icrestore.io.picture import Contents, Picture
 from icrestore.io.provenance import Source
 
 PIPE = "-"
@@ -166,12 +166,16 @@ def _sources(
         yield from (Task(str(path), "", path.relative_to(name), walked=True) for path in found)
 
 
-def _data_sets(tasks: Iterable[Task], members: list[Path], passed: Passed) -> Iterator[Task]:
+def _data_sets(
+    tasks: Iterable[Task], members: list[Path], passed: Passed, choosing: bool
+) -> Iterator[Task]:
     """A task for each series, and one set of them for all the files of a data set, which are added
-    to `members`."""
+    to `members`. Series that make one picture are taken apart only when `choosing` one."""
     first: dict[frozenset[object], str] = {}
     for task in tasks:
-        count, files = formats.contents(Path(task.input)) if task.input != PIPE else (1, ())
+        count, files, as_one = (
+            formats.contents(Path(task.input)) if task.input != PIPE else Contents()
+        )
         together = frozenset(map(identity, files))
         if identity(task.input) in together and together in first:
             passed.setdefault(f"read with {first[together]}, as one data set", []).append(
@@ -181,7 +185,7 @@ def _data_sets(tasks: Iterable[Task], members: list[Path], passed: Passed) -> It
         if identity(task.input) in together:
             first[together] = task.input
         members += files
-        numbers = range(1, count + 1) if count > 1 else [0]
+        numbers = range(1, count + 1) if count > 1 and (choosing or not as_one) else [0]
         yield from (dataclasses.replace(task, series=number) for number in numbers)
 
 
@@ -287,7 +291,7 @@ def plan(
     blurs, used, passed = {*map(identity, kernels)}, list(used), {} if passed is None else passed
     found = _sources(inputs, folder, lambda path: _why_not(path, kind, blurs), say, passed)
     distinct = {os.path.abspath(task.input): task for task in found}
-    tasks = [*_data_sets(distinct.values(), used, passed)]
+    tasks = [*_data_sets(distinct.values(), used, passed, bool(series))]
     for line in () if quiet else _summary(passed):
         say(line)
     if not tasks:

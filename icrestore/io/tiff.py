@@ -27,8 +27,11 @@ def _inverted(pixels: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _parts(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
-    """Everything but thumbnails."""
-    return [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series[:1]
+    """Everything but thumbnails, labels and masks."""
+    parts = [series for series in tiff.series if not ome_sets.is_extra(series.keyframe)]
+    # In a plain stack that was written page by page, a name is the user's and marks nothing.
+    main = [s for s in parts if s.kind == "shaped" or not ome_sets.has_extra_name(s.name)]
+    return main or parts or tiff.series[:1]
 
 
 def _check_whole(tiff: tifffile.TiffFile, first: tifffile.TiffPageSeries) -> None:
@@ -137,7 +140,7 @@ def contents(stream: BinaryIO) -> Contents:
     return found.contents if found else Contents()
 
 
-def read(stream: BinaryIO, as_kernel: bool, series: int = 0) -> Picture:
+def read(stream: BinaryIO, as_kernel: bool, series: int | None = None) -> Picture:
     try:
         with tifffile.TiffFile(stream) as tiff:
             found = ome_sets.find(tiff)
@@ -149,12 +152,17 @@ def read(stream: BinaryIO, as_kernel: bool, series: int = 0) -> Picture:
         return dataclasses.replace(picture, warnings=(*picture.warnings, doubt))
     if found is None:
         return _read(stream, as_kernel)
-    others = dict.fromkeys(("is_mmstack", "is_ndtiff", "is_shaped", "is_imagej"), False)
-    return _read(stream, as_kernel, omexml=found.series(series), **others)
+    if (index := found.usual if series is None else series) is None:
+        picture = _read(stream, as_kernel, found.stack())
+    else:
+        others = dict.fromkeys(("is_mmstack", "is_ndtiff", "is_shaped", "is_imagej"), False)
+        picture = _read(stream, as_kernel, "", omexml=found.series(index), **others)
+    doubts = found.warnings() if series is None else ()
+    return dataclasses.replace(picture, warnings=(*picture.warnings, *doubts))
 
 
-def _read(stream: BinaryIO, as_kernel: bool, **options: Any) -> Picture:
-    """`options` tell tifffile how the pages are arranged."""
+def _read(stream: BinaryIO, as_kernel: bool, xml: str = "", **options: Any) -> Picture:
+    """`options` tell tifffile how the pages are arranged. `xml` only describes them."""
     stream.seek(0)
     with tifffile.TiffFile(stream, **options) as tiff:
         if "omexml" in options and tiff.series[0].kind != "ome":  # it fell back on every page
@@ -172,7 +180,7 @@ def _read(stream: BinaryIO, as_kernel: bool, **options: Any) -> Picture:
             "iptc": iptc,
             "dtype": pixels.dtype,
             "imagej": tiff.imagej_metadata if tiff.is_imagej and not tiff.is_ome else None,
-            "ome": tiff.ome_metadata,
+            "ome": xml or tiff.ome_metadata,
             "shaped": (tiff.shaped_metadata or [{}])[0],
             "description": page.description.encode() if plain else None,
             "resolution": (sized.resolution, sized.resolutionunit) if 282 in sized.tags else None,
@@ -227,9 +235,12 @@ def _storage(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
 def _description(picture: Picture) -> dict[str, Any]:
     native = picture.native_to("tiff")
     axes = native.get("axes") or picture.axes  # samples that were restored as channels stay samples
-    # One OME image has no axis for stage positions, and some files leave the XML to another file.
-    if "Pixels" in (native.get("ome") or "") and "R" not in axes:
-        xml = ome.update(native["ome"], picture.pixels, axes, picture.zoom)
+    described = native.get("ome") or ""
+    if "R" in axes and (xml := ome.by_position(described, picture.pixels, axes, picture.zoom)):
+        # OME has no axis for positions, so a second description keeps them one stack.
+        return {"description": xml, "metadata": {"axes": axes}}
+    if "R" not in axes and ome.describes_one(described):
+        xml = ome.update(described, picture.pixels, axes, picture.zoom)
         return {"description": xml, "metadata": None}
     if not native and (picture.optics or picture.spacing) and ome.can_hold(picture.pixels, axes):
         xml = ome.update(ome_optics.describe(picture), picture.pixels, axes, picture.zoom)

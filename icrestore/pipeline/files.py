@@ -163,8 +163,8 @@ def restore_file(
     that holds several pictures. Other arguments mean what the flags do."""
     if formats.is_folder(Path(path)):
         raise SettingError(f"{path} is a folder: call this for each of its files")
-    count = formats.contents(Path(path)).series
-    if not 1 <= (series or 0) <= count and (count > 1 or series is not None):
+    count, _, as_one = formats.contents(Path(path))
+    if not 1 <= (series or 0) <= count and (series is not None or (count > 1 and not as_one)):
         raise SettingError(f"{path} holds {count} series: give series= a number from 1 to {count}")
     names = [os.fspath(path)], _file_name(output)
     (task,), request, report = prepare(*names, flags, print, series=series or 0)
