@@ -12,7 +12,7 @@ from icrestore.estimate.assessor_net import companded
 
 WIDTH, DILATIONS = 32, (1, 2, 1, 3)
 TILE, MARGIN = 192, 12  # pixels; the margin covers what the convolutions reach
-LIKELY, DOUBT = 0.65, 0.15  # chosen on training photographs
+DOUBT = 0.15  # chosen on training photographs, as the bar in `graded` was
 PILE = 0.08  # of a picture's outliers: far more than any one of 256 random values would have
 
 
@@ -100,8 +100,9 @@ def graded(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     On training photographs that gains 0.7 dB over a plain bar, at a rate of 40%."""
     chances = probability(net, counts)
     rate = float(chances.sum() / max(np.isfinite(counts).sum(), 1))
-    kept = chances.clip(max=LIKELY)
-    return chances > LIKELY, (DOUBT**2 * rate * kept / (1 - kept)).astype(np.float16)
+    bar = 0.5 + 0.4 * rate
+    kept = chances.clip(max=bar)
+    return chances > bar, (DOUBT**2 * rate * kept / (1 - kept)).astype(np.float16)
 
 
 def found_in(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:

@@ -180,8 +180,8 @@ def _part(
 def _doubting(problem: Problem, frame: padding.Window, variance: np.ndarray) -> Problem:
     """With that much more variance at each measured value."""
     scale, extra = problem.operator.scale, torch.zeros_like(problem.y)
-    measured = (slice(side.start // scale, side.stop // scale) for side in frame[1:])
-    extra[..., *measured] = torch.from_numpy(variance.astype(np.float32)).to(extra)
+    rows, columns = (slice(side.start // scale, side.stop // scale) for side in frame[1:])
+    extra[..., rows, columns] = torch.from_numpy(variance.astype(np.float32)).to(extra)
     return dataclasses.replace(problem, trust=1 / (1 + extra / problem.noise_level**2))
 
 

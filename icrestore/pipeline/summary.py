@@ -53,7 +53,7 @@ def parts_from(report: dict[str, Any], used: Degradation) -> dict[tuple[int, int
     """The parts that a report lists, as `gathered` wrote them."""
     parts, plain = {}, {"offset": 0.0, "channel_noise": None, "correlation": None}
     for listed in report.get("parts", ()):
-        own = {k: tuple(v) if isinstance(v, list) else v for k, v in listed.items()}
+        own: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in listed.items()}
         place, rest = (
             (own.pop("plane"), own.pop("channel")),
             {k: own.pop(k, v) for k, v in plain.items()},

@@ -77,7 +77,7 @@ def _is_saturated(plane: np.ndarray) -> bool:
     top, plateau = float(plane.max()), int(np.count_nonzero(plane == plane.max()))
     is_limit = top >= 255 and math.log2(top + 1).is_integer()
     skirt = np.count_nonzero((plane > top / 20) & (plane < top))
-    return is_limit and plateau > PLATEAU and skirt > 2 * plateau and bool(plane.min() > 0)
+    return is_limit and plateau > PLATEAU and bool(skirt > 2 * plateau and plane.min() > 0)
 
 
 def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> list[np.ndarray]:
