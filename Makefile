@@ -19,7 +19,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(if $(filter 1,$(CPU_TORCH)),$(RUN) tools/cpu_torch.py $(TORCH))
+	$(if $(filter 1,$(CPU_TORCH)),$(RUN) .ci/cpu_torch.py $(TORCH))
 	$(RUN) -m pip install --quiet $(TORCH) --editable ".[dev]"
 	touch $@
 

@@ -23,7 +23,7 @@ def program(name, body):
 @pytest.fixture
 def tool(monkeypatch):
     """On a machine with no NVIDIA card and no torch."""
-    spec = importlib.util.spec_from_file_location("cpu_torch", ROOT / "tools/cpu_torch.py")
+    spec = importlib.util.spec_from_file_location("cpu_torch", ROOT / ".ci/cpu_torch.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     monkeypatch.setenv("PATH", os.getcwd())
     monkeypatch.setattr(module, "NVIDIA_DEVICES", ["nvidiactl"])
