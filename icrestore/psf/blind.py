@@ -150,7 +150,9 @@ def examine(
         middle = tuple(slice(max(n - SEARCH_SIDE, 0) // 2, (n + SEARCH_SIDE) // 2) for n in y.shape)
         odds = functools.partial(evidence.log_odds, y[middle], variance[middle], spectrum)
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
-        if smear.odds.sum() > max(free.odds.sum(), lens.odds.sum()):  # a near miss would ring
+        # A near miss would ring, and the best of so many can fit a few tiles by chance.
+        is_best = smear.odds.sum() > max(free.odds.sum(), lens.odds.sum())
+        if is_best and smear.odds.median() > LEAST_ODDS:
             return smear
     freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
     return (
