@@ -84,6 +84,8 @@ def _ripple(x: Tensor, z: Tensor, span: float) -> float:
 
 def _edges(x: Tensor) -> float:
     """The kurtosis of the slope's length: 2 for a Gaussian random field, and far more for edges."""
+    if min(x.shape[2:]) < 2:
+        return 0.0
     squares = torch.stack(torch.gradient(x.mean(1), dim=(1, 2))).square().sum(0)
     return float((squares / squares.mean().clamp_min(1e-30)).square().mean())
 
