@@ -86,11 +86,8 @@ def _fitted(problem: Problem, top: float) -> Tensor:
     return (ground + lights - top).clamp(torch.zeros_like(lights), lights)
 
 
-def _with_their_flux(problem: Problem, x: Tensor) -> Tensor:
+def _with_their_flux(problem: Problem, x: Tensor, lights: Tensor) -> Tensor:
     """The lights in x, each scaled to the flux that was measured. A prior dims a lone star."""
-    a, lights = problem.operator, (x - TOP).clamp_min(0)
-    if a.scale > 1 or a.support_radius > 0:
-        return lights
     near = (-2 * FLUX_RADIUS**2 * laplacian(x)).exp()
     missing = problem.masked(problem.unclipped(x) - x) * _grown(lights > 0, 1)
     lost, held = (fourier_filter(part, near) for part in (missing, lights))
@@ -106,7 +103,9 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     a, problem = problem.operator, _without_spill(problem)
     blurred, dimmed = a.scale > 1 or a.support_radius > 0, _dimmed(problem)
     if dimmed.noise_level >= (WORTH_THE_PRIOR if blurred else WORTH_DENOISING):
-        lights = _with_their_flux(problem, restore(dimmed) * EXPOSURE_STEP)
+        x = restore(dimmed) * EXPOSURE_STEP
+        lights = (x - TOP).clamp_min(0)
+        lights = lights if blurred else _with_their_flux(problem, x, lights)
     else:
         lights = _fitted(problem, TOP) if blurred else (problem.y - TOP).clamp_min(0)
     if not blurred:

@@ -94,12 +94,16 @@ def probability(net: ImpulseNet, counts: np.ndarray) -> np.ndarray:
     return found
 
 
+def _chances_and_rate(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:
+    chances = probability(net, counts)
+    return chances, float(chances.sum() / max(np.isfinite(counts).sum(), 1))
+
+
 def graded(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the solver: the values to leave out, and the variance that doubt adds to each of the
     rest, on a range of 1. A doubtful value is near its neighbours, so it still says something.
     On training photographs that gains 0.7 dB over a plain bar, at a rate of 40%."""
-    chances = probability(net, counts)
-    rate = float(chances.sum() / max(np.isfinite(counts).sum(), 1))
+    chances, rate = _chances_and_rate(net, counts)
     bar = 0.5 + 0.4 * rate
     kept = chances.clip(max=bar)
     return chances > bar, (DOUBT**2 * rate * kept / (1 - kept)).astype(np.float16)
@@ -110,8 +114,7 @@ def found_in(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:
 
     The more impulses there are, the more a missed one matters, so the lower the bar.
     """
-    chances = probability(net, counts)
-    rate = float(chances.sum() / max(np.isfinite(counts).sum(), 1))
+    chances, rate = _chances_and_rate(net, counts)
     return chances > (1 - rate) / 2, rate
 
 

@@ -85,11 +85,9 @@ def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.
     units = measurement.normalisation(counts, noise)
     problem, frame = units.problem(counts[:, *window], group, limits, noise, priors)
     problem, _ = without_highlights(problem, priors.fast)
-    grain, moved = (
-        NoiseCorrelation.of(noise.correlation),
-        verdict.blur["shake"] > verdict.blur["defocus"],
-    )
-    finding = blind.examine(problem, frame, grain, priors.fast, moved)
+    correlation = NoiseCorrelation.of(noise.correlation)
+    moved = verdict.blur["shake"] > verdict.blur["defocus"]
+    finding = blind.examine(problem, frame, correlation, priors.fast, moved)
     # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
     convincing = finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1))

@@ -19,7 +19,7 @@ from icrestore.engine.operators.physics import PhysicsOperator
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
-from icrestore.errors import SettingError, is_out_of_memory
+from icrestore.errors import SettingError
 from icrestore.evaluation import Reference
 from icrestore.io.picture import Picture
 from icrestore.limits import check_size
@@ -80,6 +80,7 @@ class Solution:
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
+@tiles.shrinking
 def solve(
     measurement: Measurement,
     solver: Solver,
@@ -87,25 +88,7 @@ def solve(
     with_residual: bool,
     floats_allowed: bool,
     degradation: Degradation,
-) -> Solution:
-    """If the device runs out of memory, it starts again with smaller tiles."""
-    work = (measurement, solver, reference, with_residual, floats_allowed, degradation)
-    for halvings in range(tiles.HALVINGS):
-        try:
-            return _in_tiles(*work, halvings)
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
-                raise
-    return _in_tiles(*work, tiles.HALVINGS)
-
-
-def _in_tiles(
-    measurement: Measurement,
-    solver: Solver,
-    reference: Picture | None,
-    with_residual: bool,
-    floats_allowed: bool,
-    degradation: Degradation,
+    *,
     halvings: int,
 ) -> Solution:
     planes, scale, colours = measurement.planes, degradation.scale, measurement.colours

@@ -1,10 +1,17 @@
 """Cuts a large picture into overlapping tiles whose weights sum to one."""
 
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
+
+from icrestore.errors import is_out_of_memory
+
+Outcome = TypeVar("Outcome")
 
 WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
@@ -56,3 +63,19 @@ def cut(
         side, circular = max(shape) * scale, False
     rows, columns = (_spans(n, side, r, scale, circular) for n, r in zip(shape, radii, strict=True))
     return list(itertools.product(rows, columns))
+
+
+def shrinking(work: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """Gives `work` its `halvings`, and starts it again with more if memory runs out."""
+
+    @functools.wraps(work)
+    def attempts(*arguments: Any) -> Outcome:
+        for halvings in range(HALVINGS):
+            try:
+                return work(*arguments, halvings=halvings)
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+        return work(*arguments, halvings=HALVINGS)
+
+    return attempts

@@ -138,17 +138,19 @@ def examine(
     grid = torch.empty(1, denoised.shape[1], 2 * evidence.TILE, 2 * evidence.TILE)
     spectrum = 1.0 if correlation is None else correlation.spectrum(grid)[0, 0]
 
-    def judged(kernel: Tensor) -> Finding:
-        return Finding(kernel, evidence.log_odds(y, variance, spectrum, kernel))
-
     first = _first_guess(clean)
     if width(first) < NARROWEST or _is_idle(first, clean):
         return Finding(first, torch.zeros(0))
+    everywhere = evidence.log_odds(y, variance, spectrum)
+
+    def judged(kernel: Tensor) -> Finding:
+        return Finding(kernel, everywhere(kernel))
+
     free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
     if shaken:
         middle = tuple(slice(max(n - SEARCH_SIDE, 0) // 2, (n + SEARCH_SIDE) // 2) for n in y.shape)
-        odds = functools.partial(evidence.log_odds, y[middle], variance[middle], spectrum)
+        odds = evidence.log_odds(y[middle], variance[middle], spectrum)
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
         # A near miss would ring, and the best of so many can fit a few tiles by chance.
         is_best = smear.odds.sum() > max(free.odds.sum(), lens.odds.sum())

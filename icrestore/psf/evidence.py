@@ -1,5 +1,7 @@
 """Weighs the evidence that a picture is blurred everywhere, and not just soft in places."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.fft import rfft2
@@ -18,8 +20,8 @@ def _windowed(power: Tensor, window: Tensor) -> Tensor:
     return rfft2(torch.fft.irfft2(power, s=size) * overlap).real[..., ::2, ::2].clamp_min(1e-9)
 
 
-def log_odds(y: Tensor, variance: Tensor, spectrum: Tensor | float, kernel: Tensor) -> Tensor:
-    """For each tile, how much likelier its spectrum is under the kernel than under no blur.
+def log_odds(y: Tensor, variance: Tensor, spectrum: Tensor | float) -> Callable[[Tensor], Tensor]:
+    """A function of the kernel: how much likelier each tile's spectrum is than under no blur.
 
     The scene is a power law of unknown slope, with an unknown strength in each direction
     (Whittle's likelihood). `variance` is the
@@ -56,4 +58,5 @@ def log_odds(y: Tensor, variance: Tensor, spectrum: Tensor | float, kernel: Tens
         model = strength @ together.T * shape + floor
         return -(model.log() + seen / model).sum(2).amin(1)
 
-    return likelihood(otf(kernel, (2 * TILE, 2 * TILE)).abs() ** 2 + 2e-4) - likelihood(1.0)
+    sharp = likelihood(1.0)
+    return lambda kernel: likelihood(otf(kernel, (2 * TILE, 2 * TILE)).abs() ** 2 + 2e-4) - sharp

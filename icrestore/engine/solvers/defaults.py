@@ -54,6 +54,10 @@ def _plain_balance(method: Method, problem: Problem, task: Task) -> tuple[float,
     return lighter * weight, weaker * level
 
 
+def _is_mixed(method: Method, options: Options) -> bool:
+    return options.fidelity == "mixed" if options.fidelity else method.mixed
+
+
 def _is_trained(method: Method, first: Denoiser, options: Options) -> bool:
     trained = isinstance(first, GradientStepNet) and first.knows_tasks
     return trained and method.proximal and options.preset is None
@@ -75,7 +79,7 @@ def _stop(method: Method, options: Options, trained: bool, warm: bool, noise: fl
 def set_up(
     method: Method, problem: Problem, denoisers: Sequence[Denoiser], options: Options, warm: bool
 ) -> Setup:
-    mixed = options.fidelity == "mixed" if options.fidelity else method.mixed
+    mixed = _is_mixed(method, options)
     noise = problem.noise if mixed else problem.as_gaussian().noise
     given, paper, task = options.weights, options.preset == "paper", task_of(problem)
     if paper:
@@ -107,10 +111,8 @@ def set_up(
     fidelity = noise.fidelity(weight / method.gamma, problem.brightness)
     lambdas = {name: given[name] for name in vars(fidelity) if name in given}
     data = DataTerm(problem, dataclasses.replace(fidelity, **lambdas))
-    gamma, stop = (
-        given.get("gamma", method.gamma),
-        _stop(method, options, trained, warm, problem.noise_level),
-    )
+    gamma = given.get("gamma", method.gamma)
+    stop = _stop(method, options, trained, warm, problem.noise_level)
     return Setup(data, priors, gamma, given.get("eta"), stop, paper, trained, main is not priors[0])
 
 
@@ -126,7 +128,7 @@ def unused(options: Options, noise: Noise) -> list[str]:
     if options.cold_start and (method is None or options.preset):
         reasons["cold_start"] = f"{'the preset' if method else options.method} always starts cold"
     if method is not None:
-        mixed = options.fidelity == "mixed" if options.fidelity else method.mixed
+        mixed = _is_mixed(method, options)
         has = vars((noise if mixed else Gaussian(1)).fidelity(1, 0.5))
         kind = f"the fidelity for {noise.name} noise" if mixed else "the Gaussian fidelity"
         reasons |= dict.fromkeys({"lambda_l", "lambda_p"} - has.keys(), f"{kind} has none")
