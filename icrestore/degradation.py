@@ -76,6 +76,11 @@ class Degradation:
         return dataclasses.replace(self, kernel=kernel, channel_kernels=None)
 
     @property
+    def is_volumetric(self) -> bool:
+        """Whether the kernel is (depth, row, column), and so blurs across a z-stack's planes."""
+        return self.kernel.ndim == 3
+
+    @property
     def speaks_of_noise(self) -> bool:
         """Whether it says that there is noise, however incompletely."""
         return bool(self.noise or self.noise_parameters or self.correlation)

@@ -1,12 +1,15 @@
 """Arrays as users hold them: their axes, their types and their full scale. No torch."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.limits import check_size
+
+UNNAMED = "IQ"  # tifffile's letters for a sequence of pages, and for an unknown axis
 
 
 def full_scale(dtype: np.dtype) -> float:
@@ -48,6 +51,7 @@ class Layout:
     colours: int  # how many of the channels are restored
     rgb: bool
     source: Any  # the tensor, if the picture was one
+    stacked: str = ""  # the names of the axes that the planes run over, outermost first
 
     @classmethod
     def of(cls, image: Any, axes: str | None = None) -> tuple["Layout", np.ndarray]:
@@ -75,8 +79,24 @@ class Layout:
         count = 1 if channel is None else array.shape[channel]
         colours = (3 if count >= 3 else 1) if "S" in axes else count
         rgb = "S" in axes and count >= 3
-        layout = cls(order, moved.shape[:-2], colours, rgb, image if tensor else None)
+        stacked = "".join(axes[i] for i in order[: -len(inner)])
+        layout = cls(order, moved.shape[:-2], colours, rgb, image if tensor else None, stacked)
         return layout, moved.reshape(-1, count, *moved.shape[-2:])
+
+    def z_stacks(self) -> np.ndarray | None:
+        """The planes' indices as (stack, depth), or None if no axis can be the depth.
+
+        That is the last Z, or failing any, the only axis that a file left unnamed.
+        """
+        sizes = self.leading[: len(self.stacked)]
+        long = [i for i, n in enumerate(sizes) if n > 1]
+        named = [i for i in long if self.stacked[i] == "Z"]
+        unnamed = [i for i in long if self.stacked[i] in UNNAMED]
+        if not named and len(unnamed) != 1:
+            return None
+        depth = (named or unnamed)[-1]
+        indices = np.arange(math.prod(sizes)).reshape(sizes)
+        return np.moveaxis(indices, depth, -1).reshape(-1, sizes[depth])
 
     def undo(self, planes: np.ndarray) -> Any:
         array = planes.reshape(*self.leading, *planes.shape[-2:]).transpose(np.argsort(self.order))
