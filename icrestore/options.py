@@ -8,6 +8,7 @@ from typing import Any
 from icrestore.errors import SettingError
 
 FAST = "fast"
+RICHARDSON_LUCY = "richardson-lucy"
 WEIGHTS = ("lambda_g", "lambda_l", "lambda_p", "rho1", "rho2", "gamma", "eta")
 SCALES = (1, 2, 3, 4)
 

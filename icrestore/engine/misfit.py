@@ -107,14 +107,19 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
     seen = predicted + fourier_filter(error, lowpass)[counted]
     low, high = float(z[counted].min()), float(z[counted].max())
     span, floor = max(high - low, 4 * problem.noise_level), problem.noise_level**2 + 1e-12
-    return Misfit(
+    found = Misfit(
         count,
         float(white[counted].square().mean()),
         float(coarse[counted].square().mean()),
-        _periodic(plain) * max(float(plain[counted].square().mean()), 0.3),
-        _overshoot(x, low, high, span),
-        _ripple(x, z, span),
-        float(error[counted].mean()) / span,
-        float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
-        _edges(x),
+        lost_flux=float(error[counted].mean()) / span,
+        contrast=float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
+    )
+    if problem.is_volume:  # its blur is never estimated, and it cannot ring below zero
+        return found
+    return dataclasses.replace(
+        found,
+        periodic=_periodic(plain) * max(float(plain[counted].square().mean()), 0.3),
+        overshoot=_overshoot(x, low, high, span),
+        ripple=_ripple(x, z, span),
+        edges=_edges(x),
     )

@@ -1,6 +1,7 @@
 """Pads a real frame into a periodic problem: the scene beyond it becomes unmeasured pixels."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -22,6 +23,12 @@ def fast_size(least: int) -> int:
     while (2 * 3 * 5 * 7) ** 20 % size:
         size += 8
     return size
+
+
+def shared_margins(kernel: Tensor) -> list[int]:
+    """Margins for a volume, where every voxel is dear: just enough that no light wraps from one
+    side of the frame to the other. The light from beyond both sides then comes from one strip."""
+    return [max(math.ceil(radius / 2), min(radius, 4)) for radius in support_radius(kernel)]
 
 
 def fill(y: Tensor, known: Tensor) -> Tensor:
@@ -47,13 +54,19 @@ def pad(
     clipped: Tensor | None = None,
     noise_scale: Tensor | float = 1.0,
     correlation: NoiseCorrelation | None = None,
+    margins: Sequence[int] | None = None,
 ) -> tuple[Problem, Window]:
-    """The problem, and where the frame lies in its solution. Non-finite pixels are missing."""
-    shape, mask, margins = y.shape[2:], None, [0] * kernel.ndim
+    """The problem, and where the frame lies in its solution. Non-finite pixels are missing.
+
+    `margins` are the least to add on both sides of each axis; by default, the kernel's radius.
+    """
+    shape, mask = y.shape[2:], None
     if not (known := y.isfinite()).all():
         y, mask = fill(y, known), known.to(y.dtype)
-    if not circular:
-        margins = [math.ceil(r / scale) for r in support_radius(kernel)]
+    if circular:
+        margins = [0] * kernel.ndim
+    else:
+        margins = margins or [math.ceil(r / scale) for r in support_radius(kernel)]
         sides = [(m, fast_size(n + 2 * m) - n - m) for n, m in zip(shape, margins, strict=True)]
         pads = [width for side in reversed(sides) for width in side]
         fits = all(sum(side) < n for side, n in zip(sides, shape, strict=True))

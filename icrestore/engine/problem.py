@@ -35,6 +35,12 @@ class Problem:
     noise_scale: Tensor | float = 1.0  # each channel's multiple of the noise's deviation
     noise_spectrum: Tensor | None = None  # of correlated noise: see NoiseCorrelation
     trust: Tensor | None = None  # the share of its usual weight that each measurement has
+    levels: tuple[float, float] = (0.0, 1.0)  # a whole volume's floor and top, without the noise
+    least: float = 0.0  # the least that a volume may be: under zero if its offset is uncertain
+
+    @property
+    def is_volume(self) -> bool:
+        return len(self.operator.shape) == 3
 
     @property
     def noise_level(self) -> float:

@@ -15,6 +15,7 @@ from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.engine.solvers.unrolled import UnrolledNet
+from icrestore.engine.solvers.volume import VolumeNet
 from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
@@ -24,6 +25,7 @@ from icrestore.options import FAST, Options
 
 Net = TypeVar("Net", bound=nn.Module)
 Maker = Callable[[], Denoiser]  # a denoiser may keep state, so each run makes its own
+UNROLLED = {"knobs.weight", "splitting.weight"}  # mark weights for fast: for pictures, for volumes
 
 
 def bundled_path(name: str) -> Path:
@@ -45,7 +47,7 @@ def own(kind: type[Net], path: Path, device: torch.device) -> Net:
 @functools.lru_cache(8)
 def _from_file(path: Path, _changed: int, kind: str | None, device: torch.device) -> Denoiser:
     state = checkpoints.read(path)
-    if "knobs.weight" in state:
+    if state.keys() & UNROLLED:
         raise SettingError(f"--denoiser {path} holds weights for --method fast: use that method")
     if "unet.head.weight" in state:
         return own(GradientStepNet, path, device)
@@ -65,6 +67,9 @@ class _Foreign:
 
     def __init__(self, denoiser: Denoiser) -> None:
         self.denoiser, self.potential = denoiser, getattr(denoiser, "potential", None)
+        layers = denoiser.modules() if isinstance(denoiser, nn.Module) else ()
+        is_3d = any(isinstance(layer, nn.Conv3d) for layer in layers)
+        self.takes_volumes = getattr(denoiser, "takes_volumes", is_3d)
 
     def __call__(self, x: Tensor, sigma: float) -> Tensor:
         return self.denoiser(x.detach(), sigma).detach()
@@ -101,21 +106,24 @@ class Priors:
     fast: UnrolledNet
     makers: list[Maker]
     warnings: Sequence[str] = ()  # about the device
+    volume_weights: Path | None = None  # in place of the bundled ones
 
     @classmethod
     def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
         """One given denoiser takes the place of each `gs` in the method; two take both places."""
         (device, warnings), weights = devices.pick(device_name), bundled_path(FAST)
         given = [] if denoiser is None else split(denoiser)
-        if options.method == FAST:
-            if given:
-                named = len(given) == 1 and not callable(given[0]) and os.path.isfile(given[0])
-                if not named or "knobs.weight" not in checkpoints.read(Path(given[0])):
-                    raise SettingError(
-                        "fast has its own prior: for --denoiser, add --method dys-gs-tv"
-                    )
-                weights = Path(given[0])
-            return cls(device, own(UnrolledNet, weights, device), [], warnings)
+        if options.method not in METHODS:
+            named = len(given) == 1 and not callable(given[0]) and os.path.isfile(given[0])
+            kind = checkpoints.read(Path(given[0])).keys() & UNROLLED if named else set()
+            if given and not (kind and options.method == FAST):
+                has = "its own" if options.method == FAST else "no"
+                raise SettingError(
+                    f"{options.method} has {has} prior: for --denoiser, add --method dys-gs-tv"
+                )
+            weights = Path(given[0]) if "knobs.weight" in kind else weights
+            volume = Path(given[0]) if "splitting.weight" in kind else None
+            return cls(device, own(UnrolledNet, weights, device), [], warnings, volume)
         places: list[Any] = list(METHODS[options.method].denoisers)
         if len(given) > len(places):
             raise SettingError(
@@ -125,6 +133,10 @@ class Priors:
             places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
         makers = [_maker(place, device) for place in places]
         return cls(device, own(UnrolledNet, weights, device), makers, warnings)
+
+    @property
+    def volume(self) -> VolumeNet:
+        return own(VolumeNet, self.volume_weights or bundled_path("volume"), self.device)
 
     @property
     def assessor(self) -> AssessorNet:

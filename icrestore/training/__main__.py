@@ -23,7 +23,8 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 def train(
     data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
     networks: Annotated[
-        list[str] | None, typer.Argument(help="gs, fast, assessor or impulses. Default: all.")
+        list[str] | None,
+        typer.Argument(help="gs, fast, volume, assessor or impulses. Default: all."),
     ] = None,
     minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
     out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),
@@ -48,7 +49,8 @@ def train(
         raise SettingError("--jobs shares a CPU's cores: leave it out, or add --device cpu")
     torch.manual_seed(seed)
     training, held_out = pictures.load(data, console.say)
-    patches = pictures.Patches(training, np.random.default_rng(seed))
+    stacks = pictures.stacks(data) if "volume" in names else []
+    patches = pictures.Patches(training, np.random.default_rng(seed), stacks)
     validation = pictures.centres(held_out).to(where)
     for name in names:
         net, target = RECIPES[name].build().to(where), out / f"{name}.safetensors"

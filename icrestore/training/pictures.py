@@ -1,6 +1,7 @@
 """Clean training patches from a folder of pictures."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,18 @@ def load(folder: Path, report: Callable[[str], None]) -> tuple[list[np.ndarray],
     return [p for i, p in enumerate(photos) if i % HELD_OUT] or photos, photos[::HELD_OUT]
 
 
+def stacks(folder: Path) -> list[np.ndarray]:
+    """The folder's z-stacks, each channel apart. `load` reports the files that cannot be read."""
+    found: list[np.ndarray] = []
+    for path in folders.pictures(folder):
+        with contextlib.suppress(IcrestoreError):
+            picture = formats.read(path)
+            layout, planes = Layout.of(picture.pixels, picture.axes)
+            if (indices := layout.z_stacks()) is not None:
+                found += [planes[stack, c] for stack in indices for c in range(layout.colours)]
+    return [np.nan_to_num(stack) for stack in found]
+
+
 def centres(photos: list[np.ndarray]) -> Tensor:
     """A batch for validation."""
     corners = (((n - SMALLEST) // 2 for n in photo.shape[:2]) for photo in photos)
@@ -67,8 +80,10 @@ def reduced(photo: np.ndarray, factor: float) -> np.ndarray:
 class Patches:
     """Draws augmented patches from photographs, reduced copies of them, and drawn scenes."""
 
-    def __init__(self, photos: list[np.ndarray], rng: np.random.Generator) -> None:
-        self.rng = rng
+    def __init__(
+        self, photos: list[np.ndarray], rng: np.random.Generator, stacks: Sequence[np.ndarray] = ()
+    ) -> None:
+        self.rng, self.stacks = rng, stacks
         # A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy.
         grey = [bool((photo[::8, ::8] == photo[::8, ::8, :1]).all()) for photo in photos]
         self.frames = [reduced(p, 2.5) for p, is_grey in zip(photos, grey, strict=True) if is_grey]

@@ -7,9 +7,11 @@ from torch import Tensor, nn
 
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.solvers.unrolled import UnrolledNet
+from icrestore.engine.solvers.volume import VolumeNet
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
 from icrestore.training.assessing import assessing_loss, assessing_scores
+from icrestore.training.deconvolving import deconvolving_loss, deconvolving_scores
 from icrestore.training.detecting import detecting_loss, detecting_scores
 from icrestore.training.pictures import Patches
 from icrestore.training.regularising import prior_loss, prior_scores
@@ -29,6 +31,7 @@ class Recipe:
 RECIPES = {
     "gs": Recipe(GradientStepNet, prior_loss, prior_scores, 8e-4, unit=""),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
+    "volume": Recipe(VolumeNet, deconvolving_loss, deconvolving_scores, 2e-3),
     "assessor": Recipe(AssessorNet, assessing_loss, assessing_scores, 3e-3, False, ""),
     "impulses": Recipe(ImpulseNet, detecting_loss, detecting_scores, 5e-3, False, ""),
 }

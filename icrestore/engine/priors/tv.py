@@ -35,6 +35,8 @@ class TotalVariation:
     for one run.
     """
 
+    takes_volumes = True
+
     def __init__(self, steps: int = 6) -> None:
         self.steps = steps
         self.dual: Tensor | None = None

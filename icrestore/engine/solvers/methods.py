@@ -68,7 +68,7 @@ def _dpir(run: Setup, x: Tensor) -> Iterator[Tensor]:
     first = 49 / 255 if run.paper_preset else max(49 / 255, 1.5 * last)
     levels = np.geomspace(last, first, run.stop.limit)[::-1].tolist()
     schedule = [(run.gamma * (sigma / last) ** power, sigma) for sigma in levels]
-    return recursions.half_quadratic(x, run.data, run.priors[0].denoiser, schedule)
+    return recursions.half_quadratic(x, run.data, run.priors[0].denoise, schedule)
 
 
 @dataclasses.dataclass(frozen=True)

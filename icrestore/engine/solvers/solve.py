@@ -14,16 +14,18 @@ from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
-from icrestore.engine.solvers import certificate, loop, presets
+from icrestore.engine.solvers import certificate, loop, lucy, presets
 from icrestore.engine.solvers.defaults import set_up
 from icrestore.engine.solvers.methods import METHODS, Method, Setup
 from icrestore.engine.solvers.recursions import half_quadratic
 from icrestore.engine.solvers.unrolled import STAGES, UnrolledNet
-from icrestore.options import FAST, Options
+from icrestore.engine.solvers.volume import VolumeNet
+from icrestore.options import FAST, RICHARDSON_LUCY, Options
 
 # Sees an iteration's number, its estimate and residual, and the energy of a certified run.
 Observer = Callable[[int, Tensor, Tensor, float | None], None]
 FLUX_RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
+VOLUME_FLUX_RADIUS = 10  # voxels: a mean of about as many values
 WIDE_RADIUS, WIDE_STAGES = 10, 11  # worth 0.2 dB on held-out pictures under wide, hollow kernels
 ANNEALED_FROM, ANNEALING_STEPS = 0.5, 16  # the strongest noise that `gs` knows
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
@@ -44,13 +46,16 @@ def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Ten
 def solve(
     problem: Problem,
     options: Options,
-    net: UnrolledNet,
+    net: UnrolledNet | VolumeNet,
     denoisers: Sequence[Denoiser] = (),
     observe: Observer = lambda *_: None,
 ) -> tuple[Tensor, certificate.Certificate | None]:
     """The restored picture, and its certificate if one was asked for."""
     a, found = problem.operator, None
     start = a.start(problem.y)
+    if options.method == RICHARDSON_LUCY:
+        stop = loop.Stop(options.iterations or lucy.ITERATIONS)
+        return loop.run(lucy.richardson_lucy(problem), start, stop, _unrated(observe)), None
     if options.method == FAST:
         taken = problem.as_gaussian() if options.fidelity == "gaussian" else problem
         x = fast(net, taken, options.iterations or _stages(problem), options.strength, observe)
@@ -74,7 +79,7 @@ def solve(
     misfit = problem.masked(problem.unclipped(z) - z)
     loop.check(misfit, problem.y, problem.noise_level * options.strength)
     if a.shift_invariant and options.preset is None:
-        x = x + _lost_flux(problem, misfit)
+        x = _with_flux(problem, x, misfit) if problem.is_volume else x + _lost_flux(problem, misfit)
     return x, found
 
 
@@ -92,13 +97,14 @@ def _annealed(method: Method, problem: Problem, denoiser: Denoiser, x: Tensor) -
 
 def expected_iterations(options: Options) -> int:
     usual = METHODS[options.method].stop.minimum if options.method in METHODS else STAGES
+    usual = lucy.ITERATIONS if options.method == RICHARDSON_LUCY else usual
     return options.iterations or (presets.ITERATIONS if options.preset else usual)
 
 
 def _stages(problem: Problem) -> int:
     """A wide kernel leaves a broad band at an open border half measured, which is slow to fill."""
     wide = problem.mask is not None and problem.operator.support_radius >= WIDE_RADIUS
-    return WIDE_STAGES if wide else STAGES
+    return WIDE_STAGES if wide and not problem.is_volume else STAGES
 
 
 def _unrated(observe: Observer) -> loop.Watcher:
@@ -112,7 +118,7 @@ def has_bfloat16() -> bool:
 
 
 def fast(
-    net: UnrolledNet,
+    net: UnrolledNet | VolumeNet,
     problem: Problem,
     stages: int = STAGES,
     strength: float = 1.0,
@@ -158,3 +164,14 @@ def _lost_flux(problem: Problem, misfit: Tensor) -> Tensor:
     if problem.mask is not None:
         lost = lost / fourier_filter(problem.mask, smooth).clamp_min(0.2)
     return problem.operator.start(lost)
+
+
+def _with_flux(problem: Problem, x: Tensor, misfit: Tensor) -> Tensor:
+    """A volume gets its lost light back as a factor, which keeps it non-negative, and gives the
+    light to the objects and not to the dark between them."""
+    a, x = problem.operator, (x - problem.least).clamp_min(0)
+    smooth = (-2 * VOLUME_FLUX_RADIUS**2 * laplacian(x)).exp()
+    predicted = problem.masked(a.forward(x))
+    lost, held = (fourier_filter(part, smooth) for part in (misfit, predicted))
+    factor = 1 + lost / (held.clamp_min(0) + 0.1 * problem.noise_level)
+    return x * factor.clamp(0.5, 2) + problem.least

@@ -1,0 +1,21 @@
+"""The range of a volume's light, without its noise."""
+
+import numpy as np
+
+BLOCK = (2, 4, 4)  # voxels that are averaged
+FLOOR, TOP = 0.02, 0.999  # quantiles of those averages
+
+
+def levels(volume: np.ndarray) -> tuple[float, float, float]:
+    """The floor, the mean and the top of (depth, row, column) values, leaving out missing ones."""
+    a, b, c = (min(n, side) for n, side in zip(volume.shape, BLOCK, strict=True))
+    depth, rows, columns = (n // side for n, side in zip(volume.shape, (a, b, c), strict=True))
+    means = np.empty((depth, rows, columns))
+    with np.errstate(invalid="ignore"):
+        for i in range(depth):
+            slab = volume[a * i : a * i + a, : b * rows, : c * columns].sum(0, dtype=np.float64)
+            means[i] = slab.reshape(rows, b, columns, c).sum(1).sum(2) / (a * b * c)
+    whole = np.isfinite(means)
+    values = means[whole] if whole.mean() > 0.2 else volume[np.isfinite(volume)]
+    floor, top = np.quantile(values, [FLOOR, TOP])
+    return float(floor), float(values.mean(dtype=np.float64)), float(top)
