@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 FLAG, RECORD, ESTIMATE = "flag", "record", "estimate"  # where a setting came from
 AUTO, NONE = "auto", "none"  # the names of a kernel that is estimated, and of no blur
+STARS = "stars"  # the name of a kernel that is measured from the picture's own stars
 LEAST_NET_WEIGHT = 0.2  # of a kernel's absolute sum; derivative and sharpening filters have less
 
 

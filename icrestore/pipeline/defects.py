@@ -92,7 +92,9 @@ def mend(channel: np.ndarray, degradation: Degradation) -> tuple[np.ndarray, int
 
     Deconvolving one would ring across the picture. This also finds the streaks of cosmic rays.
     """
-    sharpest, count = _sharpest(degradation.kernel, degradation.scale), 0
+    kernel = degradation.kernel
+    in_focus = kernel[kernel.max((1, 2)).argmax()] if degradation.is_volumetric else kernel
+    sharpest, count = _sharpest(in_focus, degradation.scale), 0
     for _ in range(4 if sharpest.min() < 100 else 0):  # a streak's fainter parts show last
         with np.errstate(invalid="ignore", over="ignore"):
             rows, columns, values = _hot(channel, degradation, sharpest)

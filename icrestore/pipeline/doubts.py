@@ -64,7 +64,7 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     own = measurement.seen_by(plane, group, used)
     side = max(WINDOW, 2 * max(own.kernel.shape))
     small = min(measurement.planes.shape[2:]) < side
-    if used.sources.get("kernel") != FLAG or used.scale > 1 or small:
+    if used.sources.get("kernel") != FLAG or used.scale > 1 or small or used.is_volumetric:
         return
     tried: dict[str, np.ndarray] = {}
     for name, turn in TURNS.items():

@@ -4,11 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from icrestore.degradation import AUTO, Degradation
+from icrestore.degradation import AUTO, STARS, Degradation
 from icrestore.estimate import impulses
 from icrestore.networks.registry import Priors
-from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor
+from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor, stars
 from icrestore.pipeline.read import Measurement
+from icrestore.psf.stars import Sources
 
 FILLED = "were filled from around them; --keep-spots keeps them"
 
@@ -21,17 +22,21 @@ def estimate(
 
     Defects mislead the estimates, but can be told from the scene only once those are made.
     """
-    if known.channel_kernels is not None:  # colours are restored together only under one blur
+    # Colours are restored together only under one blur, and only in a plane.
+    if known.channel_kernels is not None or known.is_volumetric:
         alone = [slice(channel, channel + 1) for channel in range(measurement.channels)]
         measurement = dataclasses.replace(measurement, groups=alone)
-    measurement = _without_pasted(measurement, known)
+    measurement, sources = stars.survey(measurement, known)
+    if not (known.is_volumetric or measurement.is_starry):
+        measurement = _without_pasted(measurement, known)
     noise = _noise(measurement, known, priors)
     if (mended := _without_sensor_faults(measurement, noise)) is not measurement:
         measurement, noise = mended, _noise(mended, known, priors)
     measurement = _without_impulses(measurement, noise, priors)
-    readings = _blur(measurement, noise, priors)
+    readings = _blur(measurement, noise, priors, sources)
     if (mended := _without_streaks(measurement, readings[0])) is not measurement:
-        measurement, readings = mended, _blur(mended, _noise(mended, known, priors), priors)
+        measurement = mended
+        readings = _blur(mended, _noise(mended, known, priors), priors, sources)
     if readings[0].kernel.size > 1:  # then it is denoised after all, for the kernel's error
         measurement.warnings[:] = [w for w in measurement.warnings if w != estimate_noise.UNSURE]
     return measurement, readings
@@ -44,8 +49,12 @@ def _noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degr
     return estimate_noise.with_noise(measurement, known, priors)
 
 
-def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> list[Degradation]:
-    if found.kernel_name == AUTO:
+def _blur(
+    measurement: Measurement, found: Degradation, priors: Priors, sources: list[Sources]
+) -> list[Degradation]:
+    if sources and found.kernel_name in (AUTO, STARS):
+        found = stars.with_psf(measurement, found, sources)
+    elif found.kernel_name == AUTO:
         return estimate_blur.readings(measurement, found, priors)
     if found.kernel.size == 1:
         return [found]

@@ -37,9 +37,12 @@ def rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
+def _spaced(count: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, SAMPLED_PLANES).round().astype(int)).tolist()
+
+
 def sampled_planes(measurement: Measurement) -> list[int]:
-    spaced = np.linspace(0, len(measurement.planes) - 1, SAMPLED_PLANES)
-    return np.unique(spaced.round().astype(int)).tolist()
+    return _spaced(len(measurement.planes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,7 +193,11 @@ def lacks_offset(known: Degradation, measurement: Measurement) -> bool:
 def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degradation:
     """The first channel's noise stands for the picture's. Its `parts` hold any that differ."""
     found: dict[tuple[int, int], Degradation] = {}
-    count = len(measurement.planes)
+    units = [[plane] for plane in range(len(measurement.planes))]  # each has one noise
+    if known.is_volumetric and (stacks := measurement.layout.z_stacks()) is not None:
+        units = stacks.tolist()
+        if known.noise is None:  # a microscope counts photons, however many
+            known = known.updated(ESTIMATE, noise="pg")
 
     def estimated(survey: Survey) -> Degradation:
         degradation, warnings = survey.estimate(known, measurement.keep_spots)
@@ -200,12 +207,14 @@ def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> 
     for group in measurement.groups:
         whole = Survey.of(measurement, sampled_planes(measurement), group, known.offset, priors)
         usual = whole and estimated(whole)
-        for plane in range(count):
-            own = count > 1 and Survey.of(measurement, [plane], group, known.offset, priors)
+        for planes in units:
+            sampled = [planes[i] for i in _spaced(len(planes))]
+            own = len(units) > 1 and Survey.of(measurement, sampled, group, known.offset, priors)
+            places = [(plane, group.start) for plane in planes]
             if own and not (usual and own.bears_out(usual)):
-                found[plane, group.start] = estimated(own)
-            elif usual and (own or count == 1):
-                found[plane, group.start] = usual
+                found |= dict.fromkeys(places, estimated(own))
+            elif usual and (own or len(units) == 1):
+                found |= dict.fromkeys(places, usual)
     first = next(iter(found.values()), silence(known))
     parts = {place: part for place, part in found.items() if part is not first}
     return dataclasses.replace(first, parts=parts)

@@ -108,6 +108,9 @@ class Normalisation:
         span = 10 * float(np.quantile(steps, 0.3)) / unit if steps.size else 1.0
         return cls(unit, offset / unit, 1 / span)
 
+    def without_pedestal(self) -> "Normalisation":
+        return dataclasses.replace(self, pedestal=0.0, brightness=self.brightness + self.pedestal)
+
     def to_working(self, counts: np.ndarray) -> np.ndarray:
         values = counts.astype(np.float64) / self.full_scale - self.offset
         return (values * self.factor - self.pedestal).astype(np.float32)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from icrestore.degradation import AUTO, FLAG, Degradation
+from icrestore.degradation import AUTO, FLAG, STARS, Degradation
 from icrestore.engine.noise import NOISES, Noise, parameters_of
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import SettingError
@@ -89,8 +89,8 @@ def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
         given["correlation"] = (*lags, *lags, 1.0)[:5]
         positive("correlation", given["correlation"][4], 100)
     psf = None
-    if isinstance(kernel := given.get("kernel"), str) and kernel.lower() == AUTO:
-        given |= {"kernel": Degradation().kernel, "kernel_name": AUTO}
+    if isinstance(kernel := given.get("kernel"), str) and kernel.lower() in (AUTO, STARS):
+        given |= {"kernel": Degradation().kernel, "kernel_name": kernel.lower()}
     elif kernel is not None:
         psf = kernels.read(kernel, given.get("scale", 1))
         each = psf.channel_kernels

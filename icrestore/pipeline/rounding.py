@@ -12,11 +12,34 @@ DITHERED = "the counts are low, so they were dithered to keep the flux; floats a
 FEWEST = 1.0
 FLOAT_FORMATS = ("tiff", "fits", "npy")
 AS_FLOATS = "the counts are too few for integers to hold the result, so it is written as floats"
+TOO_BRIGHT = "its sharpened peaks pass the top of its type, so it is written as floats"
+CLIPPED = (
+    "its sharpened peaks pass the top of {type}, which cut off {lost:.1%} of the light: write a "
+    ".tif or .fits, or give the picture as floats"
+)
+NEGLIGIBLE = 0.001  # a share of the flux that may be clipped without a word
 _BAND = 256  # rows converted at a time
 
 
 def needs_floats(planes: np.ndarray) -> bool:
     return planes.dtype.kind in "iu" and planes.min() >= 0 and bool(planes.mean() < FEWEST)
+
+
+def bounds(dtype: np.dtype) -> tuple[float, float]:
+    return (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+def overflow(solution: np.ndarray, units: Normalisation, dtype: np.dtype) -> float:
+    """The share of the light that is too bright for the type, unless that is NEGLIGIBLE."""
+    if dtype.kind == "f":
+        return 0.0
+    top, ground = (
+        float(units.to_working(np.array(np.iinfo(dtype).max))),
+        np.median(solution[:, ::4]),
+    )
+    lost = float((solution[solution > top] - top).sum())
+    share = lost / max(float((solution[solution > ground] - ground).sum()), 1e-30)
+    return share if share > NEGLIGIBLE else 0.0
 
 
 def _thresholds(top: int, rows: int, columns: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,67 +16,18 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.operators.convolution import support_radius
 from icrestore.engine.operators.physics import PhysicsOperator
 from icrestore.engine.problem import Problem
-from icrestore.engine.solvers import solve as engine
-from icrestore.engine.solvers.certificate import Certificate
 from icrestore.errors import SettingError
 from icrestore.evaluation import Reference
 from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 from icrestore.networks import devices
-from icrestore.networks.registry import Priors
-from icrestore.options import FAST, Options
-from icrestore.pipeline import history, rounding, tiles
+from icrestore.options import FAST, RICHARDSON_LUCY
+from icrestore.pipeline import rounding, tiles, volumes
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
+from icrestore.pipeline.solver import Solution, Solver
 
 OPERATOR_METHOD = "dys-gs-tv"  # the default with `operator=`, since `fast` is trained for blurs
-
-
-@dataclasses.dataclass
-class Solver:
-    """Solves a picture's pieces one by one, and keeps their histories and certificates."""
-
-    options: Options
-    priors: Priors
-    progress: history.Progress | None
-    pieces: int = 1  # how many to expect
-    traces: list[history.Trace] = dataclasses.field(default_factory=list)
-    certificates: list[Certificate] = dataclasses.field(default_factory=list)
-    seconds: float = 0.0
-
-    def __call__(
-        self, problem: Problem, size: float, error: Callable[..., Tensor] | None
-    ) -> tuple[Tensor, Problem, Tensor]:
-        """The solution; and the problem and its solution without the highlights.
-
-        `error` gives an iterate's summed squared error over its `size` values.
-        """
-        trace, expected = history.Trace(size), engine.expected_iterations(self.options)
-        self.traces.append(trace)
-        priors, started = self.priors, time.perf_counter()
-        lights: Tensor | float = 0.0
-        if problem.operator.shift_invariant and not self.options.preset:
-            problem, lights = engine.without_highlights(problem, priors.fast)
-
-        def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
-            trace.add(count, residual, error(x + lights) if error else None, energy)
-            if self.progress:
-                done = len(self.traces) - 1 + count / max(expected, count + 1)
-                self.progress(done / self.pieces, history.row([trace], count))
-
-        x, found = engine.solve(problem, self.options, priors.fast, priors.denoisers(), observe)
-        self.certificates += [found] if found else []
-        self.seconds += time.perf_counter() - started
-        return x + lights, problem, x
-
-
-@dataclasses.dataclass
-class Solution:
-    planes: np.ndarray  # like the measurement's. Channels such as alpha are only enlarged
-    solver: Solver
-    residual: np.ndarray | None  # on the measurement's grid, if it was asked for
-    misfits: dict[tuple[int, int], Misfit] = dataclasses.field(default_factory=dict)  # by part
-    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 @tiles.shrinking
@@ -97,31 +47,45 @@ def solve(
     truth = None
     if reference and not measurement.is_mosaic:
         truth = Reference(reference.pixels, reference.axes, shape, planes.dtype)
-    radius = support_radius(torch.from_numpy(degradation.kernel))
-    cuts = tiles.cut(planes.shape[2:], radius, scale, degradation.boundary == "circular", halvings)
-    if len(cuts) > 1:  # each tile carries its own margin, wrapped round if need be
-        degradation = dataclasses.replace(degradation, boundary="open")
-    solver = Solver(solver.options, solver.priors, solver.progress)
-    solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
+    solver = Solver(solver.options, solver.priors, solver.progress, starry=measurement.is_starry)
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
     residual = np.zeros(planes.shape, np.float32) if with_residual else None
     solution = Solution(result, solver, residual)
     if halvings:
-        solution.notes.append(f"memory was short, so it was solved in {len(cuts)} smaller tiles")
-    whole = colours == planes.shape[1]  # alpha would change its meaning
-    if floats_allowed and whole and not degradation.is_harmless and rounding.needs_floats(planes):
-        result = solution.planes = result.astype(np.float32)
+        solution.notes.append("memory was short, so it was solved in smaller tiles")
+    solution.floats_allowed = floats_allowed and colours == planes.shape[1]  # not so for alpha
+    if solution.floats_allowed and not degradation.is_harmless and rounding.needs_floats(planes):
+        solution.planes = result.astype(np.float32)
         solution.notes.append(rounding.AS_FLOATS)
-    for plane, group in measurement.parts():
-        own = measurement.seen_by(plane, group, degradation)
-        if not own.is_harmless:
-            _part(measurement, plane, group, own, cuts, truth, solution)
+    each = volumes.solve_stacks if degradation.is_volumetric else _solve_planes
+    del result
+    each(measurement, degradation, truth, solution, halvings)
+    result = solution.planes
     for plane, outside in measurement.outside.items():
         kept = planes[plane, :colours].repeat(scale, 1).repeat(scale, 2)
         np.copyto(result[plane, :colours], kept, where=outside.repeat(scale, 0).repeat(scale, 1))
     for array in (result,) if residual is None else (result, residual):
         array[:, measurement.channels : colours] = array[:, :1]  # grey that was stored as RGB
     return solution
+
+
+def _solve_planes(
+    measurement: Measurement,
+    degradation: Degradation,
+    truth: Reference | None,
+    solution: Solution,
+    halvings: int,
+) -> None:
+    planes, circular = measurement.planes, degradation.boundary == "circular"
+    radius = support_radius(torch.from_numpy(degradation.kernel))
+    cuts = tiles.cut(planes.shape[2:], radius, degradation.scale, circular, halvings)
+    if len(cuts) > 1:  # each tile carries its own margin, wrapped round if need be
+        degradation = dataclasses.replace(degradation, boundary="open")
+    solution.solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
+    for plane, group in measurement.parts():
+        own = measurement.seen_by(plane, group, degradation)
+        if not own.is_harmless:
+            _part(measurement, plane, group, own, cuts, truth, solution)
 
 
 def _part(
@@ -138,6 +102,8 @@ def _part(
     if is_flat(counts):
         return
     units, scale = measurement.normalisation(counts, degradation), degradation.scale
+    if solver.options.method == RICHARDSON_LUCY:
+        units = units.without_pedestal()
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
     for rows, columns in cuts:
         tile = counts[:, rows.source[:, None], columns.source]
@@ -156,8 +122,8 @@ def _part(
             down, across = (slice(span.start // scale, span.stop // scale) for span in where[2:])
             solution.residual[plane, group, down, across] = used(fine)[:, ::scale, ::scale]
     solution.misfits[plane, group.start] = found
-    if rounding.store(total, units, measurement.limits, solution.planes[plane, group]):
-        solution.notes.append(rounding.DITHERED)
+    sharpened = measurement.is_starry and degradation.kernel.size > 1  # stars then pass saturation
+    solution.store(total, units, (plane, group), None if sharpened else measurement.limits)
 
 
 def _doubting(problem: Problem, frame: padding.Window, variance: np.ndarray) -> Problem:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import statistics
 from typing import Any
 
 from icrestore.degradation import Degradation
@@ -65,14 +66,19 @@ def parts_from(report: dict[str, Any], used: Degradation) -> dict[tuple[int, int
 
 
 def _notes_on_parts(used: Degradation) -> list[str]:
-    notes = []
-    for (plane, channel), part in list(used.parts.items())[:LISTED_PARTS]:
+    """Planes that share one estimate share a note."""
+    notes, sharing = [], dict[tuple[int, int], list[int]]()
+    for (plane, channel), part in used.parts.items():
+        sharing.setdefault((id(part), channel), []).append(plane)
+    for (_, channel), planes in list(sharing.items())[:LISTED_PARTS]:
+        part = used.parts[planes[0], channel]
+        named = f"{planes[0]}" + f" and {len(planes) - 1} more" * (len(planes) > 1)
         words = (
             f"{flag(key)} {','.join(map(str, value)) if isinstance(value, tuple) else value}"
             for key, value in _noise_of(part).items()
         )
-        notes.append(f"plane {plane}, channel {channel} has noise of its own: {' '.join(words)}")
-    if (more := len(used.parts) - LISTED_PARTS) > 0:
+        notes.append(f"plane {named}, channel {channel} has noise of its own: {' '.join(words)}")
+    if (more := len(sharing) - LISTED_PARTS) > 0:
         notes.append(f"so do {more} more; --json lists them")
     return notes
 
@@ -89,4 +95,9 @@ def gathered(
         residual = measurement.assembled(solution.residual, as_array=True)
         result = dataclasses.replace(result, residual=residual)
     notes = [*measurement.notes, *_notes_on_parts(used), *solution.notes]
-    return result.remarked(notes, measurement.warnings)
+    if widths := solution.solver.star_widths:
+        before, after = (round(statistics.median(each), 2) for each in zip(*widths, strict=True))
+        both = {"fwhm_before": before, "fwhm_after": after}
+        result = dataclasses.replace(result, report=result.report | both)
+        notes.append(f"its stars had a FWHM of {before} pixels, and now have {after}")
+    return result.remarked(notes, [*measurement.warnings, *solution.warnings])

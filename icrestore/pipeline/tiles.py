@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from icrestore.engine.priors.volume_unet import MULTIPLE
 from icrestore.errors import is_out_of_memory
 
 Outcome = TypeVar("Outcome")
@@ -17,6 +18,8 @@ WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
 HALVINGS, SMALLEST = 3, 96  # of that side if memory is short; beyond, a tile is mostly margin
 BLEND, CONTEXT = 8, 24  # half the cross-fade, and what the prior sees beyond it
+BLOCK = 11_000_000  # voxels that are solved in one piece, at about 220 bytes each
+VOLUME_BLEND, VOLUME_HALO = (4, 8, 8), (8, 16, 16)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,19 +32,20 @@ class Span:
     weight: np.ndarray
 
 
-def _spans(size: int, side: int, radius: int, scale: int, circular: bool) -> list[Span]:
-    count = math.ceil(size * scale / side)
-    halo = 0 if count == 1 and not circular else math.ceil((CONTEXT + 2 * radius) / scale)
-    ramp = (np.arange(2 * BLEND * scale, dtype=np.float32) + 0.5) / (2 * BLEND * scale)
+def _spans(
+    size: int, count: int, halo: int, scale: int, circular: bool, blend: int = BLEND, grid: int = 8
+) -> list[Span]:
+    halo = 0 if count == 1 and not circular else halo
+    ramp = (np.arange(2 * blend * scale, dtype=np.float32) + 0.5) / (2 * blend * scale)
     spans = []
     for start, stop in itertools.pairwise(np.linspace(0, size, count + 1).round().astype(int)):
-        low, high = max(start - BLEND, 0), min(stop + BLEND, size)
+        low, high = max(start - blend, 0), min(stop + blend, size)
         weight = np.ones((high - low) * scale, np.float32)
         if start > 0:
             weight[: len(ramp)] = ramp
         if stop < size:
             weight[-len(ramp) :] = ramp[::-1]
-        first = (low - halo) // 8 * 8  # every tile meets the U-Net's grid in the same phase
+        first = (low - halo) // grid * grid  # every tile meets the U-Net's grid in one phase
         first, last = (first, high + halo) if circular else (max(first, 0), min(high + halo, size))
         inner = slice((low - first) * scale, (high - first) * scale)
         target = slice(low * scale, high * scale)
@@ -61,8 +65,42 @@ def cut(
         side = max(min(side, max(shape) * scale) >> halvings, SMALLEST)
     if (math.prod(shape) * scale**2 <= WHOLE and not halvings) or max(shape) * scale <= side:
         side, circular = max(shape) * scale, False
-    rows, columns = (_spans(n, side, r, scale, circular) for n, r in zip(shape, radii, strict=True))
+    rows, columns = (
+        _spans(
+            n, math.ceil(n * scale / side), math.ceil((CONTEXT + 2 * r) / scale), scale, circular
+        )
+        for n, r in zip(shape, radii, strict=True)
+    )
     return list(itertools.product(rows, columns))
+
+
+def cut_volume(
+    shape: tuple[int, ...], margins: Sequence[int], circular: bool, halvings: int = 0
+) -> list[tuple[Span, ...]]:
+    """The (planes, rows, columns) of each block: the cut with least work whose blocks fit.
+
+    Each block has open borders of its own, so its halo need not be as wide as the kernel.
+    """
+    halos = [min(2 * margin, most) for margin, most in zip(margins, VOLUME_HALO, strict=True)]
+    halos = [max(halo, least) for halo, least in zip(halos, VOLUME_BLEND, strict=True)]
+
+    def voxels(counts: tuple[int, ...]) -> int:
+        """Of the largest block, where one in the margins weighs half as much as one inside."""
+        sides = [
+            min(-(-n // count) + min(count - 1, 2) * (halo + blend), n)
+            for n, count, halo, blend in zip(shape, counts, halos, VOLUME_BLEND, strict=True)
+        ]
+        return (math.prod(sides) + math.prod(np.add(sides, 2 * np.array(margins)).tolist())) // 2
+
+    most = [max(n // (4 * blend), 1) for n, blend in zip(shape, VOLUME_BLEND, strict=True)]
+    room = min(BLOCK, voxels((1, 1, 1))) >> 2 * halvings
+    choices = (np.unique(np.geomspace(1, n, 24).round().astype(int)).tolist() for n in most)
+    counts = min(
+        itertools.product(*choices), key=lambda c: (max(voxels(c), room), math.prod(c) * voxels(c))
+    )
+    wrapped = circular and math.prod(counts) > 1
+    axes = zip(shape, counts, halos, VOLUME_BLEND, MULTIPLE, strict=True)
+    return list(itertools.product(*(_spans(n, c, h, 1, wrapped, b, m) for n, c, h, b, m in axes)))
 
 
 def shrinking(work: Callable[..., Outcome]) -> Callable[..., Outcome]:

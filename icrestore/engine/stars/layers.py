@@ -1,0 +1,87 @@
+"""x = scene + stars. A prior that is made to sharpen a star digs a ring around it, so the stars
+are fitted as points and subtracted, and are drawn again, narrower, over the restored scene."""
+
+import dataclasses
+
+from torch import Tensor
+
+from icrestore.engine.operators import fourier_filter
+from icrestore.engine.problem import Problem
+from icrestore.engine.stars.fitting import PSF_ERROR, Frame, dilated, gaussian_blur
+from icrestore.engine.stars.points import Points
+
+NARROWING = 0.5  # a star's FWHM after, over that before
+NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
+WING_ERROR = 0.1  # the least share of the wings that is taken to be wrong
+COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
+SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
+UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
+BAND_GAIN, STANDING_OUT = 0.25, 5  # white noise's share in a difference of blurs; deviations
+
+
+def drawn_width(fwhm: float, scale: int = 1) -> float:
+    """In the result's pixels, for stars of that FWHM in the measurement's."""
+    return max(NARROWING * fwhm * scale, NARROWEST)
+
+
+class Layers:
+    """One grey problem with its stars found. `rest` is the problem of the scene alone."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.frame = frame = Frame(problem)
+        self.points, self.resolved = frame.find()
+        self.glare = frame.camera.image(self.points)
+        self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
+        y, trust = frame.under(self.glare.relu(), COHERENCE * self._error())
+        clipped = None if problem.clipped is None else problem.clipped * (trust > 0.5)
+        self.rest = dataclasses.replace(problem, y=y[None, None], clipped=clipped)
+        self.stars = frame.camera.drawn(self._with_all_their_light(), self.width)
+
+    def _error(self) -> Tensor:
+        """How wrong the stars' image may be, from what is left of the brightest cores and wings."""
+        frame, glare = self.frame, self.glare.relu()
+        wings = frame.camera.image(self.points, wings_only=True).relu()
+        left = ((frame.y - glare - frame.under(glare, glare)[0]) / glare).abs()
+        usable = (frame.measured > 0.5) & ~frame.near_clipped
+
+        def share(where: Tensor, least: float) -> float:
+            clear = where & usable & (least * glare > frame.noise.sqrt())
+            return min(max(float(left[clear].median()), least), 0.3) if clear.sum() > 20 else least
+
+        in_wings = wings > glare / 2
+        return share(~in_wings, PSF_ERROR / 2) * glare + share(in_wings, WING_ERROR) * wings
+
+    def _with_all_their_light(self) -> Points:
+        """Where the scene was filled in, what is left over is a star's. So a PSF
+        of the wrong shape does not change a bright star's flux."""
+        frame, points = self.frame, self.points
+        left = (frame.y - self.glare - self.rest.y[0, 0]) * frame.measured * ~frame.near_clipped
+        ratio = left / self.glare.clamp_min(frame.noise.sqrt())
+        gathered = fourier_filter(ratio, frame.camera.h_dft.conj())
+        factor = (1 + gathered[points.pixels(frame.camera.grid)]).clamp(0.5, 2)
+        return dataclasses.replace(points, flux=points.flux * factor)
+
+    def _without_rings(self, scene: Tensor) -> Tensor:
+        """Light cannot be negative, so nothing is darker than the sky. What lifts a ring is taken
+        from the source inside it."""
+        rest, fwhm = self.rest, self.frame.camera.fwhm
+        smooth = gaussian_blur(rest.y[0, 0], fwhm / 2)
+        sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
+        floor = rest.operator.start((sky - UNDER_SKY * rest.noise.variance(sky).sqrt())[None, None])
+        above, below = (scene - floor)[0, 0].relu(), (floor - scene)[0, 0].relu()
+        reach, tiny = fwhm * rest.operator.scale, 1e-3 * rest.noise_level
+        taken = gaussian_blur(below / gaussian_blur(above, reach).clamp_min(tiny), reach)
+        return floor + above * (1 - taken).clamp(0, 1)
+
+    def joined(self, scene: Tensor) -> Tensor:
+        """The result, from the solution of `rest`."""
+        return self._without_rings(scene) + self.stars
+
+
+def with_stars_as_measured(problem: Problem, x: Tensor) -> Tensor:
+    """A denoised frame with the measurement kept around each star, since a prior softens them."""
+    y = problem.y[0, 0]
+    near, around = gaussian_blur(y, 1), gaussian_blur(y, 3)
+    deviation = problem.noise.variance(near).sqrt() * BAND_GAIN
+    stars = dilated((near - around > STANDING_OUT * deviation).to(y), 2)
+    return x.lerp(problem.y, problem.masked(gaussian_blur(stars, 0.7).clamp(0, 1)))

@@ -1,0 +1,161 @@
+"""Step 4 for a 3-D kernel: runs the method over every z-stack, channel and block."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from icrestore.degradation import ESTIMATE, Degradation
+from icrestore.engine import misfit, padding
+from icrestore.engine.levels import levels
+from icrestore.engine.misfit import Misfit
+from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.operators import otf
+from icrestore.engine.problem import Problem
+from icrestore.engine.solvers.volume import QUIETEST_LEVEL
+from icrestore.evaluation import Reference
+from icrestore.pipeline import tiles
+from icrestore.pipeline.normalisation import Normalisation, is_flat
+from icrestore.pipeline.read import Measurement
+from icrestore.pipeline.solver import Solution
+
+WIDEST_RANGE = 10_000  # of the top over the noise. The training reached a third of it
+
+
+def _normalisation(
+    counts: np.ndarray, unit: float, degradation: Degradation
+) -> tuple[Normalisation, tuple[float, float]]:
+    """Working units in which no light is zero, and the floor and the top in those units.
+
+    A floor that is plainly below zero has lost a background, and is taken for zero.
+    """
+    floor, mean, top = ((level - degradation.offset) / unit for level in levels(counts))
+    span = max(top - floor, 1e-6 * abs(top)) or 1.0
+    model = degradation.noise_model.scaled(1e3 / span)  # so that no floor on noise shows
+    dark, usual = (
+        span / 1e3 * model.variance(1e3 / span * torch.tensor([floor, mean])).sqrt()
+    ).tolist()
+    zero = floor if floor < -dark else 0.0
+    factor = max(1 / max(top - zero, span), QUIETEST_LEVEL / max(usual, span / WIDEST_RANGE))
+    floor, mean, top = ((level - zero) * factor for level in (floor, mean, top))
+    return Normalisation(unit, degradation.offset / unit, factor, zero * factor, mean), (floor, top)
+
+
+def _in_band(degradation: Degradation) -> float:
+    """How much stronger correlated noise is where the PSF passes detail than it is on average. The
+    solver weighs voxels one by one, so it takes the noise for white at that strength."""
+    if (correlation := NoiseCorrelation.of(degradation.correlation)) is None:
+        return 1.0
+    kernel = torch.from_numpy(degradation.kernel).float()
+    passed = otf(kernel, shape := (len(kernel), 64, 64)).abs().sum(0)
+    power = correlation.spectrum(torch.empty(1, 1, *shape[1:]))[0, 0]
+    return math.sqrt(max(float((power * passed).sum() / passed.sum()), 1))
+
+
+def solve_stacks(
+    measurement: Measurement,
+    degradation: Degradation,
+    truth: Reference | None,
+    solution: Solution,
+    halvings: int,
+) -> None:
+    stacks = measurement.layout.z_stacks()
+    assert stacks is not None
+    shape = (stacks.shape[1], *measurement.planes.shape[2:])
+    margins = padding.shared_margins(torch.from_numpy(degradation.kernel))
+    blocks = tiles.cut_volume(shape, margins, degradation.boundary == "circular", halvings)
+    if len(blocks) > 1:  # each block carries its own halo, wrapped round if need be
+        degradation = dataclasses.replace(degradation, boundary="open")
+    solution.solver.pieces = len(stacks) * len(measurement.groups) * len(blocks)
+    for stack in stacks:
+        for group in measurement.groups:
+            own = measurement.seen_by(int(stack[0]), group, degradation)
+            _stack(measurement, stack, group, own, blocks, truth, solution)
+
+
+def _stack(
+    measurement: Measurement,
+    stack: np.ndarray,
+    channel: slice,
+    degradation: Degradation,
+    blocks: list[tuple[tiles.Span, ...]],
+    truth: Reference | None,
+    solution: Solution,
+) -> None:
+    """Solves one channel of the planes in `stack`, block by block, into `solution`."""
+    counts = np.concatenate([measurement.counts(plane, channel) for plane in stack.tolist()])
+    if is_flat(counts.reshape(1, len(counts), -1)):
+        return
+    units, span = _normalisation(counts, measurement.full_scale, degradation)
+    quietest, least = 255 * (span[1] - span[0]) / WIDEST_RANGE, 0.0
+    if (
+        degradation.sources.get("offset") == ESTIMATE
+    ):  # haze in the darkest voxels may have raised it
+        least = -min(max(units.offset * units.factor, 0), max(units.brightness, 0))
+    total, found = np.zeros(counts.shape, np.float32), Misfit()
+    for block in blocks:
+        part = counts[np.ix_(*(side.source for side in block))]
+        problem, frame = _problem(part, channel, units, measurement.limits, degradation, solution)
+        noise = dataclasses.replace(problem.noise, sigma_g=max(problem.noise.sigma_g, quietest))
+        problem = dataclasses.replace(problem, noise=noise, levels=span, least=least)
+        target = tuple(side.target for side in block)
+        weight = functools.reduce(np.multiply.outer, (side.weight for side in block))
+        used = functools.partial(_used, frame=frame, inner=tuple(side.inner for side in block))
+        where = (stack[target[0]], channel.start, *target[1:])
+        error = functools.partial(_error, used, units, truth, where, weight) if truth else None
+        x, _, _ = solution.solver(problem, float(np.sum(weight)), error)
+        total[target] += weight * used(x)
+        found += misfit.measure(problem, x)
+        if solution.residual is not None:
+            solution.residual[where] = used(misfit.residual(problem, x))
+        del problem, x
+    solution.misfits[int(stack[0]), channel.start] = found
+    del counts
+    solution.store(total, units, (stack, channel.start), None)
+
+
+def _problem(
+    counts: np.ndarray,
+    channel: slice,
+    units: Normalisation,
+    limits: tuple[float, float],
+    degradation: Degradation,
+    solution: Solution,
+) -> tuple[Problem, padding.Window]:
+    def tensor(array: np.ndarray) -> Tensor:
+        values = torch.from_numpy(np.ascontiguousarray(array, np.float32))
+        return values[None, None].to(solution.solver.priors.device)
+
+    sides = ((counts >= limits[1]).astype(np.int8) - (counts <= limits[0])) * np.isfinite(counts)
+    kernel, each = torch.from_numpy(degradation.kernel), degradation.channel_noise
+    noise = degradation.noise_model.scaled(units.factor)
+    return padding.pad(
+        tensor(units.to_working(counts)),
+        kernel,
+        noise,
+        units.brightness,
+        circular=degradation.boundary == "circular",
+        clipped=tensor(sides) if sides.any() else None,
+        noise_scale=_in_band(degradation) * (each[channel.start] if each else 1.0),
+        margins=padding.shared_margins(kernel),
+    )
+
+
+def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, ...]) -> np.ndarray:
+    return x[frame][0, 0][inner].cpu().numpy()
+
+
+def _error(
+    used: Callable[[Tensor], np.ndarray],
+    units: Normalisation,
+    truth: Reference,
+    where: tuple[object, ...],
+    weight: np.ndarray,
+    x: Tensor,
+) -> Tensor:
+    result, clean = truth.pair(units.to_counts(used(x)), where)
+    return torch.tensor((weight * (result - clean) ** 2).sum() / truth.known_share)
