@@ -38,7 +38,7 @@ def result_format(format: str) -> str:
 def output_format(path: Path) -> str:
     format = registry.named(path)
     can_be_written = format and (format == "jpeg" or not FORMATS[format].result)
-    if not format or not can_be_written or path.suffix.lower() == ".fz":
+    if not format or not can_be_written:
         raise SettingError(f"cannot write {path.name}: use .png, .tif, .npy, .fits or .jpg")
     return format
 
@@ -66,7 +66,7 @@ def _index(series: int, count: int) -> int:
 
 
 def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Picture:
-    """`series` counts from 1. Without it, the file must hold one picture."""
+    """`series` counts from 1. Without it, the file must hold one picture, or be FITS."""
     format = sniff(stream.read(HEAD))
     if format is None:
         raise DamagedError(f"not a picture that can be read: {KNOWN}")
@@ -75,7 +75,7 @@ def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Pictur
         if hasattr(codec, "contents"):
             stream.seek(0)
             found = codec.contents(stream)
-            if series or not found.as_one:
+            if series or not (found.as_one or FORMATS[format].first_by_default):
                 chosen.append(_index(series, found.series))
         stream.seek(0)
         picture: Picture = codec.read(stream, as_kernel, *chosen)
@@ -208,6 +208,12 @@ def check_writable(picture: Picture, format: str) -> None:
         encode(thumbnail(picture), format)
 
 
+def losses(picture: Picture, format: str) -> list[str]:
+    """Warnings of the metadata that a result cannot keep right in its input's own format."""
+    codec = _codec(format) if format == picture.format else None
+    return codec.losses(picture) if codec and hasattr(codec, "losses") else []
+
+
 def check_destination(path: Path) -> None:
     """Raises what would stop a picture from being written there."""
     format = output_format(path)
@@ -230,6 +236,8 @@ def write(path: Path, picture: Picture) -> None:
     with write_atomically(path) as stream:
         if path.suffix.lower() == ".gz":
             stream.write(gzip.compress(encode(picture, format), 6, mtime=0))
+        elif path.suffix.lower() == ".fz":
+            _codec(format).write(picture, stream, tiled=True)
         else:
             _codec(format).write(picture, stream)
         if record:

@@ -38,8 +38,7 @@ class Names:
         """The input's stem and suffix, and the result's suffix."""
         stem, suffix = registry.split(self.base.name, ome=bool(self.series))
         if name := registry.named(self.base):
-            plain = suffix if not suffix.lower().endswith(".fz") else ".fits"
-            return stem, suffix, registry.FORMATS[name].result or plain
+            return stem, suffix, registry.FORMATS[name].result or suffix
         format = registry.FORMATS.get(self.format or "")
         if not format or not format.extra or format.name == "fits":
             return stem, suffix, ".png"

@@ -45,6 +45,14 @@ class Picture:
     settings: str = ""  # of a result, a digest that is the same for every picture of its run
     # The row and column at which the centre of the file's first pixel now lies.
     origin: tuple[float, float] = (0.0, 0.0)
+    bottom_up: bool = False  # its file stores the bottom row first
+    # A kernel as release 0.1.0 saved it: its file's rows go the way that its frame's file's do.
+    follows_frame: bool = False
+    # What the file says of the pixels that were read. Both arrays are shaped like those.
+    variance: np.ndarray | None = None  # float32 counts squared: above 0, or NaN if unknown
+    variance_is_relative: bool = False  # it is known only up to a factor, as from weights
+    bad: np.ndarray | None = None  # true where a pixel is no measurement
+    saturation: float | None = None  # in counts
 
     @property
     def resolution(self) -> tuple[float, float] | None:

@@ -3,7 +3,8 @@
 A format's module has `read(stream, as_kernel)`. One that can be written also has `write(picture,
 stream)` and `read_record(stream)`. One whose files may hold several pictures has
 `contents(stream)`, and its `read` takes the number of a series too, which is left out if none is
-chosen and the contents are `as_one`.
+chosen and the contents are `as_one` or the format is `first_by_default`. One that cannot always
+keep its metadata right has `losses(picture)`.
 """
 
 import contextlib
@@ -14,6 +15,8 @@ from pathlib import Path
 
 HEAD = 1024  # bytes of a file that are enough to tell its format
 OME_TIFF = ".ome.tif"
+GZIP = b"\x1f\x8b"
+_FITS = " ".join(f".{a}{b}" for b in ("", ".fz", ".gz") for a in ("fits", "fit", "fts")) + " .fz"
 _FOLDER = rb"(?!)"  # the signature of a format that is a folder, and matches no file
 
 
@@ -26,6 +29,7 @@ class Format:
     result: str = ""  # the suffix of its results, if they are in another format
     extra: str = ""  # of the package, which installs its library
     module: str = ""  # in `icrestore.io`, if that is not its name
+    first_by_default: bool = False  # of several series, where one picture is needed
 
     @property
     def is_deep(self) -> bool:
@@ -40,7 +44,7 @@ _ALL = (
     Format("bmp", "BMP", ".bmp", rb"BM", ".png", module="photo"),
     Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]"),
     Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
-    Format("fits", "FITS", ".fits .fit .fts .fits.fz .fz", rb"SIMPLE  =", extra="fits"),
+    Format("fits", "FITS", _FITS, rb"SIMPLE  =", extra="fits", first_by_default=True),
     Format("webp", "WebP", ".webp", rb"RIFF....WEBP", ".png", module="web"),
     Format("gif", "GIF", ".gif", rb"GIF8[79]a", ".png", module="web"),
     Format("avif", "AVIF", ".avif", rb"....ftyp(....){0,8}avi[fs]", ".png"),
@@ -60,10 +64,11 @@ SUFFIXES = {suffix: format.name for format in _ALL for suffix in format.suffixes
 
 
 def sniff(head: bytes) -> str | None:
-    if head.startswith(b"\x1f\x8b"):  # of all that gzip may hold, only NIfTI is read
+    if head.startswith(GZIP):  # of all that gzip may hold, only these are read
         with contextlib.suppress(zlib.error):
             inner = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, HEAD)
-            return "nifti" if re.match(FORMATS["nifti"].signature, inner, re.DOTALL) else None
+            held = (FORMATS[name] for name in ("fits", "nifti"))
+            return next((f.name for f in held if re.match(f.signature, inner, re.DOTALL)), None)
     found = [format for format in _ALL if re.match(format.signature, head, re.DOTALL)]
     return max(found, key=lambda format: format.is_deep).name if found else None
 

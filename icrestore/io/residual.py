@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from icrestore.errors import SettingError
-from icrestore.io import formats, reports
+from icrestore.io import formats, registry, reports
 from icrestore.io.picture import Picture
 from icrestore.layout import Layout, quantise
 
@@ -15,7 +15,7 @@ _FORMATS = ("tiff", "npy", "fits", "png")
 
 
 def output_format(path: Path) -> str:
-    format = formats.SUFFIXES.get(path.suffix.lower(), "")
+    format = registry.named(path) or ""
     if format not in _FORMATS:
         raise SettingError(f"--residual {path}: use .tif, .npy or .fits for floats, or .png")
     return format
@@ -37,6 +37,9 @@ def check(path: Path, picture: Picture) -> None:
     formats.encode(as_picture(blank, picture.axes, format), format)
 
 
-def write(path: Path, residual: np.ndarray, axes: str) -> None:
+def write(path: Path, residual: np.ndarray, axes: str, frame: Picture | None = None) -> None:
+    """As FITS, it is stored the same way up as a FITS `frame`, so that their arrays match."""
     picture = as_picture(residual, axes, output_format(path))
+    if frame and frame.format == "fits":
+        picture = dataclasses.replace(picture, format="fits", bottom_up=frame.bottom_up)
     formats.write(path, dataclasses.replace(picture, record=reports.mark("residual")))

@@ -45,10 +45,10 @@ def test_its_own_reports_are_no_inputs(restore, folder, names):
     assert (residual.size, residual.record) == ((12, 20), None)
 
 
-def test_a_compressed_fits_file_becomes_a_plain_one(restore, stack):
+def test_a_compressed_fits_file_stays_one(restore, stack):
     image = fits.CompImageHDU(stack[0, 0], fits.Header({"OBJECT": "M1"}))
     fits.HDUList([fits.PrimaryHDU(), image]).writeto("a.fits.fz")
     restore(".")
-    pixels, header = fits.getdata("a.restored.fits", header=True)
+    pixels, header = fits.getdata("a.restored.fits.fz", header=True)
     assert (pixels.dtype, header["OBJECT"]) == (np.uint16, "M1")
     np.testing.assert_allclose(pixels, stack[0, 0], atol=100)

@@ -202,7 +202,7 @@ def test_fits_keeps_its_header_world_coordinates_and_other_units(cli):
         )
         assert list(out["STARS"].data["n"]) == [1, 2]
         before = WCS(fits.Header(cards)).pixel_to_world_values(3, 4)
-        np.testing.assert_allclose(WCS(out[1].header).pixel_to_world_values(6, 8), before)
+        np.testing.assert_allclose(WCS(out[1].header).pixel_to_world_values(6, 9), before)
 
 
 @pytest.mark.parametrize(
