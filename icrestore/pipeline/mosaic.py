@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from icrestore.io.fits_header import number, text
 from icrestore.io.picture import Picture
 
 KEYWORDS = ("BAYERPAT", "COLORTYP")
@@ -15,14 +16,16 @@ def pattern(picture: Picture) -> str | None:
     ):
         return None
     header = picture.native_to("fits").get("header", {})
-    for keyword in KEYWORDS:
-        try:
-            name = str(header.get(keyword, "")).strip().upper()
-        except Exception:  # a card that astropy cannot parse
-            continue
-        if name in PATTERNS:
-            return name
-    return None
+    return next((name for key in KEYWORDS if (name := text(key, header)) in PATTERNS), None)
+
+
+def upright_pattern(picture: Picture, stated: str) -> str:
+    """The colours of the top left cell. The header's are those of the first pixels in the file,
+    once XBAYROFF and YBAYROFF are allowed for."""
+    header = picture.native_to("fits").get("header", {})
+    down, across = (int(number(f"{axis}BAYROFF", header) or 0) for axis in "YX")
+    down += (picture.size[0] - 1) * picture.bottom_up
+    return "".join(stated[(i + down) % 2 * 2 + (j + across) % 2] for i, j in np.ndindex(2, 2))
 
 
 def split(planes: np.ndarray) -> np.ndarray:

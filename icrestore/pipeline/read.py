@@ -14,6 +14,7 @@ from icrestore.pipeline.normalisation import Normalisation, clipping_limits
 from icrestore.pipeline.unmeasured import unmeasured
 
 UNLIKE_COLOURS = 6  # a ratio of ranges that a photograph's colours hardly reach
+MOST_BAD = 0.5  # chosen: past this share of the pixels, a result is more filling than measurement
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Measurement:
     doubt: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     keep_spots: bool = False  # whether lone bright pixels are known to belong to the scene
     is_mosaic: bool = False  # then the channels are its four sites, at half its size
+    variance: np.ndarray | None = None  # the picture's own, laid out like `planes`
+    # The counts that a result is kept within. A sharpened star may pass the saturation level.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def full_scale(self) -> float:
@@ -94,17 +98,52 @@ def _is_one_scene(planes: np.ndarray) -> bool:
     return UNLIKE_COLOURS * min(ranges) >= max(ranges)
 
 
+def _like_planes(array: np.ndarray, axes: str, is_mosaic: bool) -> np.ndarray:
+    planes = Layout.of(array, axes)[1]
+    return mosaic.split(planes) if is_mosaic else planes
+
+
+def _limits(
+    planes: np.ndarray, bounds: tuple[float, float], level: float | None
+) -> tuple[float, float]:
+    """The file's saturation level counts if any pixel reaches it."""
+    if level is None or not bounds[0] < level <= float(np.fmax.reduce(planes, None)):
+        return bounds
+    return bounds[0], min(bounds[1], level)
+
+
+def _lose_bad(found: Measurement, bad: np.ndarray) -> None:
+    """Pixels that the file flags are filled in, unless they lie outside the scene."""
+    count = 0
+    for plane, channel in np.ndindex(len(bad), found.channels):
+        mask = bad[plane, channel] & np.isfinite(found.planes[plane, channel])
+        if plane in found.outside:
+            mask &= ~found.outside[plane]
+        if mask.any():
+            found.lost[plane, channel] = mask | found.lost.get((plane, channel), False)
+            count += int(mask.sum())
+    share = count / bad[:, : found.channels].size
+    told = "that its file flags as bad were left out of the fit, and filled from around them"
+    if share > MOST_BAD:
+        found.warnings.append(f"the {share:.0%} of its pixels {told}: check its mask and weights")
+    elif count:
+        found.notes.append(f"{count} pixel(s) {told}")
+
+
 def read(picture: Picture, keep_spots: bool = False) -> Measurement:
     layout, planes = Layout.of(picture.pixels, picture.axes)
     planes, colours, notes = defects.without_markers(planes), layout.colours, [*picture.notes]
     if pattern := min(planes.shape[2:]) > 1 and mosaic.pattern(picture):
         planes, colours = mosaic.split(planes), 4
+        if (upright := mosaic.upright_pattern(picture, pattern)) != pattern:
+            pattern = f"{pattern}, or {upright} from the top left"
         notes.append(f"it is a Bayer mosaic ({pattern}), so its four sites were restored apart")
     groups = [slice(channel, channel + 1) for channel in range(colours)]
     if layout.rgb:
         grey = np.array_equal(planes[:, 1:3], planes[:, :2], equal_nan=True)
         groups = [slice(0, 1)] if grey else [slice(0, 3)] if _is_one_scene(planes) else groups
-    limits = clipping_limits(planes[:, :colours])
+    bounds, is_mosaic = clipping_limits(planes[:, :colours]), bool(pattern)
+    limits = _limits(planes[:, :colours], bounds, picture.saturation)
     found = Measurement(picture, layout, planes, groups, limits, notes, [*picture.warnings])
     for index, plane in enumerate(planes):
         if (blank := defects.blanked(plane, colours)) is not None:
@@ -116,4 +155,10 @@ def read(picture: Picture, keep_spots: bool = False) -> Measurement:
             notes.append(f"{share} are padding or hold no data, and were left out of the fit")
     if planes.dtype.kind == "f" and not np.isfinite(planes[:, :colours]).any():
         found.warnings.append("it holds no finite value, so nothing was done: check the file")
-    return dataclasses.replace(found, keep_spots=keep_spots, is_mosaic=bool(pattern))
+    if picture.bad is not None:
+        _lose_bad(found, _like_planes(picture.bad, picture.axes, is_mosaic) > 0)
+    if (variance := picture.variance) is not None:
+        variance = _like_planes(variance, picture.axes, is_mosaic)
+    return dataclasses.replace(
+        found, keep_spots=keep_spots, is_mosaic=is_mosaic, variance=variance, bounds=bounds
+    )
