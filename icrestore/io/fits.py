@@ -179,6 +179,13 @@ def read(stream: BinaryIO, as_kernel: bool, series: int | None = None) -> Pictur
     return picture if as_kernel else alpha.judged(picture, alpha.Evidence.NOTHING)
 
 
+def for_frame(kernel: np.ndarray, frame: Picture) -> np.ndarray:
+    """A kernel that `follows_frame`, which was read as bottom-up, for that frame's upright rows."""
+    stored = fits_rows.mirrored(kernel)
+    first = frame.native_to("fits").get("source", Source()).first_sample
+    return fits_rows.mirrored(stored, first) if frame.bottom_up else stored
+
+
 def losses(picture: Picture) -> list[str]:
     """Warnings of what `write` cannot keep right."""
     native = picture.native_to("fits")

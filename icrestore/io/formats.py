@@ -132,6 +132,11 @@ def contents(path: Path) -> Contents:
     return Contents()
 
 
+def first_by_default(path: Path) -> bool:
+    """Whether the file gives its first series where one picture is needed."""
+    return bool((format := identify(path)) and FORMATS[format].first_by_default)
+
+
 def sidecar(path: Path) -> Path:
     """Where an NPY file's record is."""
     return path.with_name(path.name + ".icrestore")

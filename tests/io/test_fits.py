@@ -17,6 +17,7 @@ from scipy import ndimage
 from icrestore.degradation import Degradation
 from icrestore.errors import IcrestoreError
 from icrestore.io import formats, record, residual
+from icrestore.io.fits import for_frame
 from icrestore.io.picture import Picture
 from icrestore.pipeline import mosaic
 from icrestore.pipeline.read import read
@@ -136,6 +137,14 @@ def test_a_released_kernel_still_fits_its_frame():
     fits.writeto("k.fits", (COMMA / COMMA.max()).astype("f4"))
     assert formats.read(Path("k.fits"), as_kernel=True).follows_frame
     np.testing.assert_allclose(kernels.load("k.fits")[0], COMMA[::-1], atol=1e-6)
+
+
+@pytest.mark.parametrize("cards", [SKY, {"ROWORDER": "TOP-DOWN"}])
+def test_a_released_kernel_is_turned_as_its_frames_record_is(cards):
+    as_released(SCENE, cards, COMMA, 2)
+    frame = formats.read(Path("a.fits"))
+    recorded = record.parse(frame.record).degradation.kernel
+    np.testing.assert_allclose(for_frame(COMMA[::-1], frame), recorded, atol=1e-6)
 
 
 @pytest.mark.parametrize("height", [6, 7])
