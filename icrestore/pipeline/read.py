@@ -114,18 +114,26 @@ def _limits(
 
 def _lose_bad(found: Measurement, bad: np.ndarray) -> None:
     """Pixels that the file flags are filled in, unless they lie outside the scene."""
-    count = 0
+    count = whole = 0
     for plane, channel in np.ndindex(len(bad), found.channels):
         mask = bad[plane, channel] & np.isfinite(found.planes[plane, channel])
         if plane in found.outside:
             mask &= ~found.outside[plane]
         if mask.any():
             found.lost[plane, channel] = mask | found.lost.get((plane, channel), False)
-            count += int(mask.sum())
+            nothing_left = bool(bad[plane, channel].all())
+            whole, count = whole + nothing_left, count + int(mask.sum()) * (not nothing_left)
+    if whole:
+        found.warnings.append(
+            f"its file flags all of {whole} plane(s) as bad, so they were not restored: "
+            "check its mask and weights"
+        )
     share = count / bad[:, : found.channels].size
     told = "that its file flags as bad were left out of the fit, and filled from around them"
     if share > MOST_BAD:
-        found.warnings.append(f"the {share:.0%} of its pixels {told}: check its mask and weights")
+        found.warnings.append(
+            f"the pixels {told}; they are {share:.0%} of it: check its mask and weights"
+        )
     elif count:
         found.notes.append(f"{count} pixel(s) {told}")
 

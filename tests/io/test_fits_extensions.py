@@ -83,7 +83,9 @@ def test_most_of_a_frame_is_never_masked_in_silence():
     picture = saved(image("SCI", FRAME), image("MASK", (FRAME < 105).astype("u1")))
     assert (picture.bad, "was not used" in picture.warnings[0]) == (None, True)
     picture = saved(image("SCI", FRAME), image("WHT", (FRAME > 102).astype("f4")))
-    assert "% of its pixels" in read(picture).warnings[0]
+    assert "% of it" in read(picture).warnings[0]
+    picture = saved(image("SCI", np.stack([FRAME] * 2)), image("WHT", np.stack([FRAME * 0, FRAME])))
+    assert "all of 1 plane" in read(picture).warnings[0]
     picture = saved(image("SCI", FRAME), image("WHT", FRAME * 0))
     assert (picture.bad, picture.variance, len(picture.notes)) == (None, None, 1)
 
