@@ -167,10 +167,11 @@ def _sources(
 
 
 def _data_sets(
-    tasks: Iterable[Task], members: list[Path], passed: Passed, choosing: bool
+    tasks: Iterable[Task], members: list[Path], passed: Passed, choosing: bool, one: bool
 ) -> Iterator[Task]:
     """A task for each series, and one set of them for all the files of a data set, which are added
-    to `members`. Series that make one picture are taken apart only when `choosing` one."""
+    to `members`. Series that make one picture are taken apart only when `choosing` one.
+    Where there is room for `one` result, some formats give their first series."""
     first: dict[frozenset[object], str] = {}
     for task in tasks:
         count, files, as_one = (
@@ -185,6 +186,7 @@ def _data_sets(
         if identity(task.input) in together:
             first[together] = task.input
         members += files
+        as_one |= one and count > 1 and formats.first_by_default(Path(task.input))
         numbers = range(1, count + 1) if count > 1 and (choosing or not as_one) else [0]
         yield from (dataclasses.replace(task, series=number) for number in numbers)
 
@@ -282,16 +284,18 @@ def plan(
     quiet: bool = False,
     series: int = 0,
     passed: Passed | None = None,
+    one: bool = False,
 ) -> list[Task]:
     """`used` are other files that the run reads, and `extras` other files that it writes.
     `fingerprint` recognises an earlier result that does not name its input. `series` chooses one
     from each file that holds several. Unless `quiet`, it says which files it passes over; they are
-    added to `passed`."""
+    added to `passed`. `one` says that the caller takes a single result."""
     folder = None if output in (None, PIPE) else Path(str(output))
     blurs, used, passed = {*map(identity, kernels)}, list(used), {} if passed is None else passed
     found = _sources(inputs, folder, lambda path: _why_not(path, kind, blurs), say, passed)
     distinct = {os.path.abspath(task.input): task for task in found}
-    tasks = [*_data_sets(distinct.values(), used, passed, bool(series))]
+    one |= output == PIPE or bool(folder and registry.named(folder))
+    tasks = [*_data_sets(distinct.values(), used, passed, bool(series), one)]
     for line in () if quiet else _summary(passed):
         say(line)
     if not tasks:

@@ -11,6 +11,7 @@ import torch
 from icrestore.degradation import AUTO, NONE, Degradation
 from icrestore.engine.operators import blur_operator
 from icrestore.errors import IcrestoreError, SettingError
+from icrestore.io import formats
 from icrestore.io.picture import Picture
 from icrestore.io.record import CORRUPTED, RESTORED, Record
 from icrestore.io.tasks import Task, is_result
@@ -96,6 +97,7 @@ def corrupt_task(task: Task, request: Request, seed: int, in_batch: bool) -> lis
     remarks = Remarks([*request.notes, *picture.notes], [*request.warnings, *picture.warnings])
     pixels, degradation = _degraded(picture, request, seed, dtype, remarks)
     result = dataclasses.replace(picture, pixels=pixels, zoom=1 / degradation.scale)
+    remarks.warnings += formats.losses(result, task.format(picture))
     details = {"seed": seed, "source_type": picture.pixels.dtype.name}
     made = Record(CORRUPTED, result.size, degradation, details)
     encoded = made.encode(full_scale(picture.pixels.dtype))

@@ -7,7 +7,7 @@ import numpy as np
 
 from icrestore.degradation import FLAG, NONE, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.io import record
+from icrestore.io import fits, record
 from icrestore.io.picture import Picture
 from icrestore.io.pixel_size import pixel_size
 from icrestore.layout import full_scale
@@ -30,6 +30,10 @@ def on_grid(
 ) -> Degradation:
     """With the given kernel resampled for pixels `scale` times finer than the picture's, if both
     files state a pixel size."""
+    if request.psf and request.psf.follows_frame:
+        if not picture.bottom_up:
+            remarks.note("the kernel has no ROWORDER, and is taken to go top-down like the picture")
+        return dataclasses.replace(degradation, kernel=fits.for_frame(degradation.kernel, picture))
     if request.psf is None or not any(request.psf.pixel_sizes):
         return degradation
     size = pixel_size(picture)

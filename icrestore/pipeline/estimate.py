@@ -7,7 +7,7 @@ import numpy as np
 from icrestore.degradation import AUTO, STARS, Degradation
 from icrestore.estimate import impulses
 from icrestore.networks.registry import Priors
-from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor, stars
+from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor, sky_noise, stars
 from icrestore.pipeline.read import Measurement
 from icrestore.psf.stars import Sources
 
@@ -46,7 +46,7 @@ def _noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degr
     given = known.noise and not known.missing_parameters
     if given and not estimate_noise.lacks_offset(known, measurement):
         return known
-    return estimate_noise.with_noise(measurement, known, priors)
+    return sky_noise.refined(measurement, estimate_noise.with_noise(measurement, known, priors))
 
 
 def _blur(

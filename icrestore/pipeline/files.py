@@ -37,6 +37,7 @@ def prepare(
     say: Callable[[str], None],
     quiet: bool = False,
     series: int = 0,
+    one: bool = False,
 ) -> tuple[list[tasks.Task], Request, Report | None]:
     """Checks every name and setting before any picture is read."""
     settings = dict(settings)
@@ -79,6 +80,7 @@ def prepare(
         quiet,
         series,
         passed,
+        one,
     )
     if len(found) > 1 and (plot or save_kernel or residual):
         raise SettingError(
@@ -164,10 +166,11 @@ def restore_file(
     if formats.is_folder(Path(path)):
         raise SettingError(f"{path} is a folder: call this for each of its files")
     count, _, as_one = formats.contents(Path(path))
+    as_one |= formats.first_by_default(Path(path))
     if not 1 <= (series or 0) <= count and (series is not None or (count > 1 and not as_one)):
         raise SettingError(f"{path} holds {count} series: give series= a number from 1 to {count}")
     names = [os.fspath(path)], _file_name(output)
-    (task,), request, report = prepare(*names, flags, print, series=series or 0)
+    (task,), request, report = prepare(*names, flags, print, series=series or 0, one=True)
     try:
         result = _restore_one(task, request, progress, report)
     except IcrestoreError as error:

@@ -146,6 +146,8 @@ class Request:
     def fingerprint(self, picture: Picture) -> str:
         """Changes with the input or with any setting that changes the result."""
         digest = hashlib.sha256(np.ascontiguousarray(picture.pixels).data)
+        for array in (picture.variance, picture.bad):
+            digest.update(b"" if array is None else array.tobytes())
         for key, value in sorted(self.settings.items()):
             if key != "device":
                 is_array = isinstance(value, np.ndarray)

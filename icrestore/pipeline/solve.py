@@ -22,7 +22,7 @@ from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 from icrestore.networks import devices
 from icrestore.options import FAST, RICHARDSON_LUCY
-from icrestore.pipeline import rounding, tiles, volumes
+from icrestore.pipeline import rounding, sky_noise, tiles, volumes
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.solver import Solution, Solver
@@ -104,12 +104,16 @@ def _part(
     units, scale = measurement.normalisation(counts, degradation), degradation.scale
     if solver.options.method == RICHARDSON_LUCY:
         units = units.without_pedestal()
+    trust = sky_noise.trust(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
     for rows, columns in cuts:
         tile = counts[:, rows.source[:, None], columns.source]
         problem, frame = units.problem(tile, group, measurement.limits, degradation, solver.priors)
         if (doubt := measurement.doubt.get((plane, group.start))) is not None:
-            problem = _doubting(problem, frame, doubt[:, rows.source[:, None], columns.source])
+            extra = doubt[:, rows.source[:, None], columns.source] / problem.noise_level**2
+            problem = _trusting(problem, frame, 1 / (1 + extra))
+        elif trust is not None:
+            problem = _trusting(problem, frame, trust[:, rows.source[:, None], columns.source])
         where = (plane, group, rows.target, columns.target)
         weight = rows.weight[:, None] * columns.weight
         used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
@@ -123,15 +127,15 @@ def _part(
             solution.residual[plane, group, down, across] = used(fine)[:, ::scale, ::scale]
     solution.misfits[plane, group.start] = found
     sharpened = measurement.is_starry and degradation.kernel.size > 1  # stars then pass saturation
-    solution.store(total, units, (plane, group), None if sharpened else measurement.limits)
+    solution.store(total, units, (plane, group), None if sharpened else measurement.bounds)
 
 
-def _doubting(problem: Problem, frame: padding.Window, variance: np.ndarray) -> Problem:
-    """With that much more variance at each measured value."""
-    scale, extra = problem.operator.scale, torch.zeros_like(problem.y)
+def _trusting(problem: Problem, frame: padding.Window, shares: np.ndarray) -> Problem:
+    """With each measured value at that share of its weight."""
+    scale, trust = problem.operator.scale, torch.ones_like(problem.y)
     rows, columns = (slice(side.start // scale, side.stop // scale) for side in frame[1:])
-    extra[..., rows, columns] = torch.from_numpy(variance.astype(np.float32)).to(extra)
-    return dataclasses.replace(problem, trust=1 / (1 + extra / problem.noise_level**2))
+    trust[..., rows, columns] = torch.from_numpy(shares.astype(np.float32)).to(trust)
+    return dataclasses.replace(problem, trust=trust)
 
 
 def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, slice]) -> np.ndarray:

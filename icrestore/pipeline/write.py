@@ -42,7 +42,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         each = result.degradation.channel_kernels
         save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)
     if isinstance(request.residual, Path):
-        save("residual", request.residual, residual.write, result.residual, picture.axes)
+        save("residual", request.residual, residual.write, result.residual, picture.axes, picture)
     if request.plot:
         from icrestore import plots  # noqa: PLC0415
 
@@ -93,6 +93,7 @@ def write(
     if source_type == "uint8" and task.format(picture) == "png":
         restored = dataclasses.replace(restored, pixels=restored.converted(np.uint8))
     notes = _lost_to_clipping(restored.pixels, task.format(picture))
+    result = result.remarked(warnings=formats.losses(restored, task.format(picture)))
     counts = full_scale(picture.pixels.dtype)
     encoded = record_of(result, restored, request, request.fingerprint(picture), counts)
     notes += task.write(dataclasses.replace(restored, record=encoded))

@@ -12,7 +12,7 @@ from icrestore.degradation import NONE, normalise_kernel
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats, grid, store, table
 from icrestore.io.picture import Picture
-from icrestore.io.pixel_size import PixelSize, pixel_size
+from icrestore.io.pixel_size import pixel_size
 from icrestore.layout import Layout
 from icrestore.limits import MAX_KERNEL_SIDE
 from icrestore.psf.measured import Psf, corrected
@@ -71,9 +71,9 @@ def _colours(planes: np.ndarray, remarks: Remarks) -> list[np.ndarray]:
     return [plane if plane.any() else mean for plane in planes]
 
 
-def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
+def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], Picture | None]:
     with path.open("rb") as stream:
-        format = formats.sniff(stream.read(16))
+        format = formats.sniff(stream.read(formats.HEAD))
     if format is None:
         if path.stat().st_size > 32 * MAX_KERNEL_SIDE**2:
             raise IcrestoreError(f"past the limit of {MAX_KERNEL_SIDE} pixels a side: crop it")
@@ -89,7 +89,7 @@ def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | N
     found = _colours(colours, remarks) if layout.rgb else list(colours.astype(np.float64))
     if planes.shape[1] > layout.colours:
         found = [kernel.astype(np.float64) * planes[0, -1] for kernel in found]
-    return found, pixel_size(picture)
+    return found, picture
 
 
 def _array(kernel: Any) -> list[np.ndarray]:
@@ -134,18 +134,19 @@ def _named(spec: str) -> np.ndarray:
 def _one(kernel: Any, scale: int) -> Psf:
     """Names and shapes are exact. Files and arrays may have been measured."""
     named = isinstance(kernel, str | os.PathLike)
-    name, remarks, size = os.fspath(kernel) if named else "array", Remarks(), None
+    name, remarks, picture = os.fspath(kernel) if named else "array", Remarks(), None
     try:
         if not named:
             planes = corrected(_array(kernel), scale, remarks)
         elif name.strip().lower() != NONE and os.path.isfile(name):
-            planes, size = _file(Path(name), remarks)
+            planes, picture = _file(Path(name), remarks)
             planes = corrected(planes, scale, remarks)
         else:
             planes = [normalise_kernel(_named(name))]
     except (IcrestoreError, OSError) as error:
         raise SettingError(f"--kernel {name}: {error}") from error
-    return Psf(tuple(planes), (size,) * len(planes), name, remarks)
+    size, follows = (pixel_size(picture), picture.follows_frame) if picture else (None, False)
+    return Psf(tuple(planes), (size,) * len(planes), name, remarks, follows)
 
 
 def _is_whole_kernel(item: Any) -> bool:

@@ -25,6 +25,7 @@ class Psf:
     pixel_sizes: tuple[PixelSize | None, ...]  # of each plane, if its file says
     name: str
     remarks: Remarks = dataclasses.field(default_factory=Remarks)
+    follows_frame: bool = False  # see `Picture`; it was read as bottom-up
 
     @property
     def channel_kernels(self) -> np.ndarray | None:
