@@ -14,6 +14,7 @@ SHARPER, DEVIATIONS = 3, 15  # how far a hot pixel is past the sharpest star, an
 # Under a kernel whose peak is below SOFT, the step at a true edge is at most about three times the
 # next one. A mark of SMALLEST_MARK pixels or more whose step is ABRUPT times that was not blurred.
 SOFT, ABRUPT, SMALLEST_MARK = 0.2, 6, 8
+SPIKE = 4.5  # deviations, which noise passes in under one pixel of 10,000 against a median
 MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
 
 
@@ -151,3 +152,19 @@ def regions_and_specks(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         is_region[labels[side]] |= mask[side].mean() > 0.5
     is_region[0] = False
     return is_region[labels], mask & ~is_region[labels]
+
+
+def spikes(channel: np.ndarray, kernel: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """Where a star field is sharper than its PSF allows, bright or dark: faint cosmic rays, warm
+    pixels, and traps. `mend` leaves these, since other pictures have no such quiet ground."""
+
+    def detail(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        near = ndimage.median_filter(values, 3)
+        return values - near, ndimage.morphological_gradient(near, 5)
+
+    own, relief = detail(np.pad(kernel, 2))
+    lit = relief > 0.05 * relief.max()
+    sharpest = (np.abs(own[lit]) / relief[lit]).max(initial=0)
+    known = np.isfinite(channel)
+    own, relief = detail(np.where(known, channel, np.median(channel[known])).astype(np.float32))
+    return known & (np.abs(own) > SPIKE * deviation + SHARPER * sharpest * relief)

@@ -128,6 +128,13 @@ def _without_streaks(measurement: Measurement, found: Degradation) -> Measuremen
     planes, count = measurement.planes, 0
     for plane, channel, own in _channels(measurement, found):
         mended, hot = defects.mend(planes[plane, channel], own)
+        if measurement.is_starry and own.kernel.size > 1 and own.scale == 1:
+            deviation = (
+                sky_noise.modelled(own, mended.astype(np.float64), measurement.full_scale) ** 0.5
+            )
+            mended, mask = mended.copy(), defects.spikes(mended, own.kernel, deviation)
+            defects.fill_from_neighbours(mended, mask)
+            hot += int(mask.sum())
         if hot:
             planes, count = planes if count else np.copy(planes), count + hot
             planes[plane, channel] = mended

@@ -43,7 +43,7 @@ def _growth(level: np.ndarray, variance: np.ndarray) -> float | None:
     )
 
 
-def _modelled(degradation: Degradation, counts: np.ndarray, unit: float) -> np.ndarray:
+def modelled(degradation: Degradation, counts: np.ndarray, unit: float) -> np.ndarray:
     """The model's variance, in counts squared."""
     scale = 1e3 / max(float(np.nanmedian(np.abs(counts - degradation.offset))), 1e-30)
     values = torch.as_tensor((counts - degradation.offset) * scale, dtype=torch.float64)
@@ -61,7 +61,7 @@ def _refined(measurement: Measurement, plane: int, channel: int, found: Degradat
         return found
     sky, squares = _sky(level), detail**2 / MEDIAN_SQUARE
     ground = float(np.median(level[sky]))
-    usual = float(_modelled(found, np.array(ground), unit))
+    usual = float(modelled(found, np.array(ground), unit))
     if measurement.variance is not None:
         stated = measurement.variance[plane, channel][window]
         if np.isfinite(stated + squares)[sky].any():
@@ -123,7 +123,7 @@ def trust(
     stated = measurement.variance[plane, group].astype(np.float64)
     if not _is_relative(measurement):  # weights leave out the sources' own noise
         counts = measurement.counts(plane, group).astype(np.float64)
-        stated = stated / _modelled(degradation, counts, measurement.full_scale)
+        stated = stated / modelled(degradation, counts, measurement.full_scale)
     if not np.isfinite(stated).any():
         return None
     shares = np.nan_to_num(np.nanmedian(stated) / stated, nan=1.0)

@@ -17,6 +17,7 @@ UNDERSAMPLED = 1.9  # pixels of FWHM: a narrower star's shape depends on where i
 # Outside FITS, spots must show that they are points: so many, most of the brightest things there,
 # and of one width over this range of brightness. Nuclei and dots of one size are alike in both.
 CONVINCING, BRIGHTEST, MAJORITY, RANGE = 8, 15, 0.6, 4
+SHARE_IN_FITS = 0.2  # of the compact sources, since the rest may be galaxies
 LIKE_THE_KERNEL = 0.85, 1.4  # a point's width, by a Gaussian's fit, over the kernel's FWHM
 TOO_FEW = (
     "it has {count} usable star(s), and a PSF needs {fewest} that are bright, round and "
@@ -42,7 +43,8 @@ def _share_of_brightest(found: Sources, which: np.ndarray) -> float:
 def _are_stars(found: Sources, is_fits: bool) -> bool:
     heights = found.heights[found.stars]
     if is_fits:
-        return len(heights) >= stars.FEWEST and _share_of_brightest(found, found.stars) >= 0.2
+        measured = np.count_nonzero(np.isfinite(found.widths) & (found.widths > stars.SPIKE))
+        return len(heights) >= max(stars.FEWEST, SHARE_IN_FITS * measured)
     varied = len(heights) >= CONVINCING and heights[0] > RANGE * heights[-1]
     return varied and _share_of_brightest(found, found.stars) >= MAJORITY
 

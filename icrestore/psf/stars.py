@@ -200,9 +200,20 @@ def _with_smooth_wings(mean: np.ndarray, error: np.ndarray, fwhm: float) -> np.n
     return ((model + believed * (measured - model)) * fade).clip(0)
 
 
+def _band_limited(mean: np.ndarray) -> np.ndarray:
+    """Without the frequencies that hold only noise, which are most of them for a wide PSF."""
+    spectrum = np.fft.fft2(mean)
+    rings = np.fft.ifftshift(_distances(len(mean) // 2)).round().astype(int)
+    power = np.bincount(rings.ravel(), np.abs(spectrum.ravel()) ** 2) / np.bincount(rings.ravel())
+    floor = np.median(power[len(mean) // 2 :])
+    passed = np.minimum.accumulate((1 - 2 * floor / power.clip(1e-300)).clip(0))
+    return np.fft.ifft2(spectrum * passed[rings]).real
+
+
 def psf(found: Sources) -> tuple[np.ndarray, int]:
     """The kernel, and how many stars went into it. There must be FEWEST."""
     radius = min(math.ceil(RADIUS * found.fwhm), LARGEST_RADIUS, max(found.light.shape) // 2 - 1)
     stamps = np.stack([_centred(found, star, radius) for star in _isolated(found)])
-    kernel = _with_smooth_wings(*_average(stamps, found), found.fwhm)
+    mean, error = _average(stamps, found)
+    kernel = _with_smooth_wings(_band_limited(mean) if found.fwhm > 4 else mean, error, found.fwhm)
     return kernel / kernel.sum(), len(stamps)

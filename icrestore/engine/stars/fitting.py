@@ -24,12 +24,17 @@ KEPT = 4.0  # the same after the fit, whose free background costs a little
 # glow above the SKY, which is a quantile; or else pass texture and noise PLAINLY.
 OVER_TEXTURE, CONTRAST, SKY, PLAINLY = 7.0, 0.6, 0.2, 25.0
 SPILL = 0.2  # of a saturated pixel's value: with more from a point, the point explains it
-ROUNDS, STEPS, DAMPING = 3, 6, 0.7
+ROUNDS, STEPS, DAMPING = 2, 6, 0.7
+APART = 2.0  # FWHMs
 PSF_ERROR = 0.02  # the share of a point's image that the fit does not expect to explain
 COMPANION = 0.06  # of that image: what is fainter on top of it is taken for the PSF's error
 WINDOW = 2.2  # a window's radius, in FWHMs
 SHAPE_SCATTER = 0.15  # of the PSF's variance: how far a point's shape may stray from the field's
 RESOLVED = 0.3  # of that variance: any wider, by 14% in FWHM, and it belongs to the scene
+UNEXPLAINED, NOISE_ALLOWANCE = (
+    0.04,
+    2.0,
+)  # of a point's peak, beyond so many times the noise's power
 CURVATURE = 0.15  # of a point's peak: how far its background may bend within the window
 
 
@@ -46,9 +51,8 @@ def dilated(plane: Tensor, radius: int) -> Tensor:
 class Fit:
     points: Points
     significance: Tensor  # flux over its standard error
-    excess: (
-        Tensor  # by how much it is surely wider than the field's points, over the PSF's variance
-    )
+    excess: Tensor  # how much wider it surely is than the field's points, over the PSF's variance
+    unexplained: Tensor  # the residual near it, beyond the noise, over its peak
 
 
 class Frame:
@@ -62,23 +66,23 @@ class Frame:
         self.clipped = torch.zeros_like(self.y, dtype=torch.bool)
         if problem.clipped is not None:
             self.clipped = problem.clipped[0, 0] > 0
-        self.near_clipped = dilated(self.clipped.to(self.y), 1) > 0  # charge leaks from a full well
-        self.noise = problem.noise.variance(gaussian_blur(self.y, 0.7)) * self._in_band()
+        self.near_clipped = dilated(self.clipped.to(self.y), 2) > 0  # charge leaks from a full well
+        self.in_band, scale = self._in_band(), float(torch.as_tensor(problem.noise_scale).max())
+        self.noise = problem.noise.variance(gaussian_blur(self.y, 0.7)) * self.in_band * scale**2
         if problem.trust is not None:
             self.noise = self.noise / problem.trust[0, 0].clamp_min(1e-6)
 
     def _in_band(self) -> float:
         """The noise's power where the PSF has its own, as a multiple of the model's variance."""
-        problem, scale = self.problem, float(torch.as_tensor(self.problem.noise_scale).max())
-        if problem.noise_spectrum is None:
-            return scale**2
+        if (spectrum := self.problem.noise_spectrum) is None:
+            return 1.0
         power = self.camera.h_dft.abs().square()
-        return scale**2 * float((problem.noise_spectrum[0, 0] * power).sum() / power.sum())
+        return float((spectrum[0, 0] * power).sum() / power.sum())
 
-    def _new(self, known: Points | None) -> Points:
+    def _new(self, known: Points) -> Points:
         """Peaks of the matched filter, with a smooth background taken out of it."""
         camera = self.camera
-        glare = camera.image(known) if known else torch.zeros_like(self.y)
+        glare = camera.image(known)
         matched = camera.h_dft * -(-2 * camera.fwhm**2 * laplacian(self.y)).expm1()
         taps = inverse_dft(matched, camera.grid)
         rest = (self.y - glare).where(
@@ -96,7 +100,7 @@ class Frame:
         place = torch.stack([rows, columns], 1).to(self.y)
         flux, saturated = response[rows, columns] / gain, self.clipped[rows, columns]
         found = Points(flux, place, place.new_zeros(len(place), 3), saturated)
-        return found[~saturated] + self._saturated(known is None)
+        return found[~saturated]
 
     def _saturated(self, wanted: bool) -> Points:
         """A point at the deepest place in each saturated core."""
@@ -128,7 +132,17 @@ class Frame:
         prior = (flux * flux.new_tensor(shares)) ** -2
         pull[:, 3:6] += prior[:, 3:6] * flux * (usual - points.shape).cpu()
         covariance = torch.linalg.inv(normal + prior.diag_embed())
-        change = ((covariance @ pull[..., None])[..., 0] / flux).to(rest)
+        solved = covariance @ pull[..., None]
+        change, left = (
+            (solved[..., 0] / flux).to(rest),
+            values - (solved.mT.to(rest) @ design)[:, 0],
+        )
+        near = (-(ramp[:, None] ** 2 + ramp**2) * (side / 2 / camera.fwhm) ** 2).exp().flatten()
+        beyond = (
+            (weights * left**2 - NOISE_ALLOWANCE / self.in_band * (weights > 0))
+            @ near
+            / (weights @ near + 1e-30)
+        )
         errors = (covariance.diagonal(dim1=1, dim2=2).clamp_min(1e-300).sqrt() / flux).to(rest)
         factor = (1 + DAMPING * change[:, 0]).clamp(0.2, 4)
         move = (DAMPING * change[:, 1:3] / factor[:, None]).clamp(-camera.fwhm / 4, camera.fwhm / 4)
@@ -136,14 +150,19 @@ class Frame:
         shape = (points.shape + DAMPING * change[:, 3:6]) / factor[:, None]
         shape = shape.clamp(-0.5 * self.variance_of_psf, 1.5 * self.variance_of_psf)
         moved = Points(points.flux * factor, points.place + move, shape, points.saturated)
-        return Fit(moved, 1 / errors[:, 0], self._excess(shape - usual, errors[:, 3]))
+        return Fit(
+            moved,
+            1 / errors[:, 0],
+            self._excess(shape - usual, errors[:, 3]),
+            beyond.relu().sqrt() / (moved.flux * camera.response.max()),
+        )
 
     def _excess(self, shape: Tensor, error: Tensor) -> Tensor:
         """The prior draws a faint point's shape to the field's. This undoes that, and allows for
         its noise."""
         yy, xy, xx = shape.T / self.variance_of_psf
         told = (1 - (error / self.variance_of_psf / SHAPE_SCATTER) ** 2).clamp(1e-3, 1)
-        widest = (yy + xx) / 2 + 0.5 * ((yy - xx) / 2).hypot(xy)
+        widest = (yy + xx) / 2 + ((yy - xx) / 2).hypot(xy)
         return widest / told - 1.5 * SHAPE_SCATTER * (1 / told - 1).sqrt()
 
     def _refined(self, points: Points, steps: int) -> Fit:
@@ -164,13 +183,21 @@ class Frame:
             points = sum((fit.points for fit in fits[1:]), fits[0].points)
             significance = torch.cat([fit.significance for fit in fits])
             usual = self._usual(points.shape[(significance > 20) & ~points.saturated])
-        return Fit(points, significance, torch.cat([fit.excess for fit in fits]))
+        excess = torch.cat([fit.excess for fit in fits])
+        return Fit(points, significance, excess, torch.cat([fit.unexplained for fit in fits]))
 
     def _usual(self, shapes: Tensor) -> Tensor:
         """The field's own shape, since a given PSF is seldom quite that of the night."""
         sizes = (shapes[:, 0] + shapes[:, 2]) / 2
         shapes = shapes[sizes < 2 * RESOLVED * self.variance_of_psf]
         return shapes.quantile(0.5, 0) if len(shapes) >= 3 else shapes.new_zeros(3)
+
+    def _bled(self, glare: Tensor) -> Tensor:
+        """The saturated cores that the points explain, with the trails that bleed from them."""
+        reached, count = self.near_clipped & (glare > SPILL * self.y), 0
+        while (more := int(reached.sum())) > count:
+            reached, count = self.near_clipped & (dilated(reached.to(glare), 8) > 0), more
+        return reached
 
     def under(self, glare: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """What lies under the points' image, which may be wrong by `error`, and how far
@@ -179,7 +206,7 @@ class Frame:
         variance = self.problem.noise.variance
         usual = variance(fill(rest[None, None], (glare.square() < self.noise)[None, None])[0, 0])
         trust = usual / (usual + variance(glare) - variance(0 * glare) + error**2)
-        trust = trust * ~(self.near_clipped & (glare > SPILL * self.y))
+        trust = trust * ~self._bled(glare)
         known = (trust * self.measured > 0.5)[None, None]
         return fill(rest[None, None], known)[0, 0].lerp(rest, trust.sqrt()), trust
 
@@ -206,18 +233,25 @@ class Frame:
         plainly = points.flux > PLAINLY * power.sqrt()
         return (bright & (points.flux > OVER_TEXTURE * (power - floor).relu().sqrt())) | plainly
 
-    def find(self) -> tuple[Points, Points]:
-        """The points, and the sources that proved wider than a point."""
-        points = None
+    def find(self) -> Points:
+        """Each round looks among what the last left, but keeps APART from what it tried, or a
+        galaxy would be cut up into a string of beads."""
+        nowhere = self.y.new_zeros(0, 3)
+        points = Points(nowhere[:, 0], nowhere[:, :2], nowhere, nowhere[:, 0] > 0)
+        tried, apart = torch.zeros_like(self.y), round(APART * self.camera.fwhm)
         for _ in range(ROUNDS):
-            if not len(new := self._new(points)):
+            new = self._new(points) + self._saturated(not tried.any())
+            if not (new := new[dilated(tried, apart)[new.pixels(tried.shape)] == 0]):
                 break
-            fit = self._refined(points + new if points else new, STEPS)
-            points = fit.points[kept := (fit.significance > KEPT) & self._stand_out(fit.points)]
-            excess = fit.excess[kept]
-            if not points:
-                break
-        if not points:
-            return new[new.flux < 0], new[new.flux < 0]
-        resolved = (excess > RESOLVED) & ~points.saturated
-        return self._refined(points, STEPS // 2).points[~resolved], points[resolved]
+            tried[new.pixels(tried.shape)] = 1
+            fit = self._refined(points + new, STEPS)
+            fills = (
+                fit.points.flux * self.camera.response.max()
+                > self.y[fit.points.pixels(tried.shape)] / 2
+            )
+            is_point = fills.where(
+                fit.points.saturated, (fit.excess < RESOLVED) & (fit.unexplained < UNEXPLAINED)
+            )
+            points = fit.points[(fit.significance > KEPT) & is_point]
+            points = points[self._stand_out(points)]
+        return self._refined(points, STEPS // 2).points if points else points

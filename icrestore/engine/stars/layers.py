@@ -15,6 +15,7 @@ NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
 WING_ERROR = 0.1  # the least share of the wings that is taken to be wrong
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
+GLOW = 0.5  # and keeps this share of any glow above that, which is even for a FWHM around
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
 BAND_GAIN, STANDING_OUT = 0.25, 5  # white noise's share in a difference of blurs; deviations
 
@@ -29,7 +30,7 @@ class Layers:
 
     def __init__(self, problem: Problem) -> None:
         self.frame = frame = Frame(problem)
-        self.points, self.resolved = frame.find()
+        self.points = frame.find()
         self.glare = frame.camera.image(self.points)
         self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
         y, trust = frame.under(self.glare.relu(), COHERENCE * self._error())
@@ -67,6 +68,9 @@ class Layers:
         rest, fwhm = self.rest, self.frame.camera.fwhm
         smooth = gaussian_blur(rest.y[0, 0], fwhm / 2)
         sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
+        sky = sky.lerp(
+            gaussian_blur(-dilated(-smooth, round(fwhm)), fwhm / 2).minimum(smooth), GLOW
+        )
         floor = rest.operator.start((sky - UNDER_SKY * rest.noise.variance(sky).sqrt())[None, None])
         above, below = (scene - floor)[0, 0].relu(), (floor - scene)[0, 0].relu()
         reach, tiny = fwhm * rest.operator.scale, 1e-3 * rest.noise_level
