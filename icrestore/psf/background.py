@@ -24,6 +24,7 @@ NEGATIVE = 0.2  # of the rim: half of it is below zero once a background has bee
 NEGLIGIBLE, NOTICEABLE, DOMINANT = 0.002, 0.15, 0.4  # shares of the kernel's sum
 QUIET = 2**-16  # noise over the peak: less than one count of a 16-bit camera
 FEWEST_LEVELS = 50  # with fewer up to the peak, the gap between two is not a rounding step
+CHANCE = 3.5  # steps, over the root of a rim's size: how much rougher than usual rounding can be
 WING_BLUR = 2.0  # pixels: wings too faint to see in one pixel are averaged over so many
 
 
@@ -64,13 +65,15 @@ def _rim(kernel: np.ndarray) -> Rim:
     values = _on_rim(kernel)
     spread = _deviation(values - np.median(values))
     gaps = np.diff(np.unique(kernel))
-    step = float(min(gaps.min(initial=np.inf), np.ptp(kernel) / FEWEST_LEVELS))
+    # Levels count from zero: the top of a wide spot spans few, and is rounded all the same.
+    step = float(min(gaps.min(initial=np.inf), np.abs(kernel).max() / FEWEST_LEVELS))
     # Diffraction rings are as rough as noise, but symmetric about the middle or about size // 2.
     odd = kernel[1 - kernel.shape[0] % 2 :, 1 - kernel.shape[1] % 2 :]
     asymmetry = min(_deviation(_on_rim(k - k[::-1, ::-1])) for k in (kernel, odd)) / 2**0.5
     fourth = np.concatenate([np.diff(strip, 4).ravel() for strip in _strips(kernel)])
     noise = min(_deviation(fourth) / 70**0.5, spread)  # the norm of (1, -4, 6, -4, 1)
-    if min(noise, asymmetry) <= max(ROUGH * spread, step / 2):
+    rounding = step * max(0.5, 12**-0.5 + CHANCE / values.size**0.5)
+    if min(noise, asymmetry) <= max(ROUGH * spread, rounding):
         noise = 0.0
     if spread >= WHITE * noise:  # the wings reach the rim, and are faintest in the corners
         rows, columns = np.indices(kernel.shape)

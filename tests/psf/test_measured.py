@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.special import j1
@@ -46,6 +46,7 @@ def assert_untouched(kernel, scale=1):
 
 @pytest.mark.parametrize("profile", PROFILES)
 @given(st.integers(3, 40), st.floats(0.4, 15), st.tuples(*[st.floats(-0.5, 0.5)] * 2))
+@example(7, 13, (0, 0.5))  # rounding is all that roughens its rim
 def test_clean_spots_are_untouched_however_tight_the_crop(profile, side, width, offset):
     assert_untouched(light := spot(side, width, offset, profile))
     assert_untouched(np.rint(light * 255))
