@@ -35,9 +35,10 @@ class Degradation:
     channel_noise: tuple[float, ...] | None = None
     correlation: tuple[float, ...] | None = None
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
-    channel_kernels: np.ndarray | None = None  # (channel, row, column); `kernel` is their mean
+    channel_kernels: np.ndarray | None = None  # (channel, *kernel.shape); `kernel` is their mean
     # The noise of any (plane, first channel) that was found to differ from this one's.
     parts: dict[tuple[int, int], "Degradation"] = dataclasses.field(default_factory=dict)
+    optics: dict[str, Any] | None = None  # by their flags' names, if the kernel was made from them
 
     def updated(self, source: str, **settings: Any) -> "Degradation":
         """With those of the settings that are not None, which come from `source`.
@@ -48,7 +49,7 @@ class Degradation:
         sources = {key: old for key, old in self.sources.items() if key not in new}
         sources |= {key: source for key in new if key not in ("kernel_name", "channel_kernels")}
         if "kernel" in new:
-            new.setdefault("channel_kernels", None)
+            new = {"channel_kernels": None, "optics": None} | new
         parameters = {key: new.pop(key) for key in list(new) if not hasattr(Degradation(), key)}
         new |= {"noise_parameters": self.noise_parameters | parameters, "sources": sources}
         return dataclasses.replace(self, **new)
@@ -79,6 +80,11 @@ class Degradation:
     def is_volumetric(self) -> bool:
         """Whether the kernel is (depth, row, column), and so blurs across a z-stack's planes."""
         return self.kernel.ndim == 3
+
+    @property
+    def kernels(self) -> np.ndarray:
+        """(channel, *kernel.shape), with one channel if one kernel serves them all."""
+        return self.kernel[None] if self.channel_kernels is None else self.channel_kernels
 
     @property
     def speaks_of_noise(self) -> bool:
@@ -113,10 +119,8 @@ class Degradation:
         return NOISES[self.noise](**self.noise_parameters)
 
 
-def kernel_plane(kernel: np.ndarray) -> np.ndarray:
-    """As rows and columns of finite floats, not all zero."""
-    if kernel.ndim > 2 and sum(n > 1 for n in kernel.shape) <= 2:
-        kernel = kernel.squeeze()
+def checked_kernel(kernel: np.ndarray) -> np.ndarray:
+    """As a plane or a volume of finite floats, not all zero."""
     kernel = np.atleast_2d(kernel).astype(np.float64)
     check_size(kernel.shape, "Z" * kernel.ndim, as_kernel=True)
     if not np.isfinite(kernel).all():
@@ -128,7 +132,7 @@ def kernel_plane(kernel: np.ndarray) -> np.ndarray:
 
 def normalise_kernel(kernel: np.ndarray) -> np.ndarray:
     """Slightly negative values, as left by subtracting a background, are kept."""
-    kernel = kernel_plane(kernel)
+    kernel = checked_kernel(kernel)
     if np.abs(kernel).max() <= 1 and abs(kernel.sum() - 1) < 1e-12:
         return kernel
     kernel = kernel / np.abs(kernel).max()

@@ -7,7 +7,8 @@ from typing import Any
 
 from icrestore.errors import SettingError
 
-FAST = "fast"
+FAST, RICHARDSON_LUCY = "fast", "richardson-lucy"
+OWN_METHODS = (FAST, RICHARDSON_LUCY)  # those that are not the paper's
 WEIGHTS = ("lambda_g", "lambda_l", "lambda_p", "rho1", "rho2", "gamma", "eta")
 SCALES = (1, 2, 3, 4)
 
@@ -51,7 +52,7 @@ class Options:
         positive("iterations", self.iterations)
         for name, value in self.weights.items():
             positive(name, value, 1 if name == "eta" else 1e12)
-        if self.method == FAST and (self.preset or self.weights):
+        if self.method in OWN_METHODS and (self.preset or self.weights):
             given = flag(next(iter(self.weights), "preset"))
             raise SettingError(f"{given} is for the paper's methods: add --method dys-gs-tv")
         if (self.certificate or self.certified) and not self.method.startswith("dys"):

@@ -55,10 +55,27 @@ def save(figure: Figure, path: Path, dpi: int = 100) -> None:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=dpi)
 
 
-def restoration(path: Path, before: Any, after: Any, axes: str, history: History) -> None:
-    figure = Figure((10, 8), layout="constrained")
-    pictures, curves = figure.subplots(2, 2, height_ratios=(3, 2))
-    draw_pictures(pictures, {"input": before, "result": after}, axes)
+def _sections(image: Any, axes: str) -> tuple[np.ndarray, np.ndarray]:
+    """xy and xz through the middle of the first channel of the middle z-stack."""
+    layout, planes = Layout.of(image, axes)
+    stacks = layout.z_stacks()
+    assert stacks is not None
+    stack = stacks[len(stacks) // 2]
+    return planes[stack[len(stack) // 2], 0], planes[stack, 0, planes.shape[2] // 2]
+
+
+def restoration(
+    path: Path, before: Any, after: Any, axes: str, history: History, volumetric: bool = False
+) -> None:
+    figure = Figure((10, 10 if volumetric else 8), layout="constrained")
+    heights = (3, 2, 2) if volumetric else (3, 2)
+    *rows, curves = figure.subplots(len(heights), 2, height_ratios=heights)
+    if volumetric:
+        cuts = zip(_sections(before, axes), _sections(after, axes), strict=True)
+        for row, name, (old, new) in zip(rows, ("xy", "xz"), cuts, strict=True):
+            draw_pictures(row, {f"input, {name}": old, f"result, {name}": new}, "YX")
+    else:
+        draw_pictures(rows[0], {"input": before, "result": after}, axes)
     draw_curves(curves[0], "residual", [history])
     draw_curves(curves[1], "psnr", [history])
     if not any("psnr" in row for row in history):

@@ -1,5 +1,6 @@
 """`icrestore corrupt`."""
 
+import dataclasses
 import secrets
 
 import typer
@@ -7,6 +8,7 @@ import typer
 from icrestore.cli import console, flags
 from icrestore.errors import describe
 from icrestore.io import patterns
+from icrestore.io.axes import checked
 from icrestore.io.record import CORRUPTED
 from icrestore.io.tasks import plan
 
@@ -21,7 +23,9 @@ def corrupt(
     ),
     scale: int | None = flags.option("Downsampling after the blur: 1, 2, 3 or 4.", "S"),
     seed: int | None = flags.option("Makes the noise repeatable. Default: random.", "N"),
+    axes: str | None = flags.option(flags.AXES, "AXES", "--axes"),
     quiet: bool = flags.switch(*flags.QUIET),
+    optics: flags.Optics,
     noise: flags.Noise,
 ) -> None:
     """Blur, downsample and add noise, and record what was done inside the result.
@@ -32,9 +36,12 @@ def corrupt(
 
     seed = secrets.randbelow(2**32) if seed is None else seed
     kernel = kernel or ["none"]
-    request = corruption.prepare({"kernel": kernel, "scale": scale, **vars(noise)}, seed)
+    letters = "" if axes is None else checked(axes)
+    settings = {"kernel": kernel, "scale": scale, **vars(optics), **vars(noise)}
+    request, blurs = corruption.prepare(settings, seed), corruption.kernel_files(kernel)
     names = patterns.expanded(inputs)
-    tasks = plan(names, output, CORRUPTED, kernel, (), kernel, console.say, quiet=quiet)
+    tasks = plan(names, output, CORRUPTED, blurs, (), blurs, console.say, quiet=quiet)
+    tasks = [dataclasses.replace(task, axes=letters) for task in tasks]
     failed = False
     with console.progress(len(tasks), quiet) as update:
         for done, task in enumerate(tasks):

@@ -1,5 +1,6 @@
 """`icrestore evaluate`."""
 
+import dataclasses
 import statistics
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,7 @@ from icrestore import evaluation
 from icrestore.cli import console, flags
 from icrestore.errors import SettingError, describe
 from icrestore.io import folders, formats
+from icrestore.io.axes import checked
 from icrestore.io.record import RESTORED
 from icrestore.io.tasks import Task
 
@@ -34,6 +36,7 @@ def evaluate(
     reference: Annotated[
         Path, typer.Argument(metavar="REFERENCE", help="The clean picture, or a folder of them.")
     ],
+    axes: str | None = flags.option(flags.AXES, "AXES", "--axes"),
     as_json: bool = flags.switch(*flags.JSON),
 ) -> None:
     """Print PSNR and SSIM against a clean reference.
@@ -48,16 +51,18 @@ def evaluate(
         else:
             print(console.plain(f"{name}: PSNR {scores.psnr:.2f} dB, SSIM {scores.ssim:.4f}"))
 
-    references, tasks, found = folders.References(reference), _tasks(restored), []
+    letters = "" if axes is None else checked(axes)
+    references, found = folders.References(reference), []
+    tasks = [dataclasses.replace(task, axes=letters) for task in _tasks(restored)]
     unused = {path for path in references.files if not folders.is_marked(path, RESTORED)}
     for task in (task.with_reference(references) for task in tasks):
         try:
             unused.discard(task.reference)
             picture, clean = task.read(), task.read_reference()
             assert task.reference and clean
-            axes = {"axes": picture.axes, "reference_axes": clean.axes}
+            named = {"axes": picture.axes, "reference_axes": clean.axes}
             with task.scoring():
-                scores, assumed = evaluation.compare(picture.pixels, clean.pixels, **axes)
+                scores, assumed = evaluation.compare(picture.pixels, clean.pixels, **named)
         except Exception as error:  # one bad picture must not stop the rest
             console.fail(task.input, describe(error), as_json)
         else:

@@ -72,8 +72,10 @@ OUTPUT = option(
 )
 KERNELS = (
     "The blur: a file (PNG, TIFF, NPY, FITS, CSV), a name (levin1 to levin8, uniform9, gaussian25, "
-    "shake1 to shake4), a shape (gaussian:1.6, disk:3, motion:15,30) or none."
+    "shake1 to shake4), a shape (gaussian:1.6, disk:3, motion:15,30), a microscope (widefield, "
+    "confocal, two-photon), beads:FILE or none. A 3-D one blurs a z-stack as a volume."
 )
+AXES = "Names the axes, slowest first, as in ZYX or TZCYX, for a file that does not or is wrong."
 JSON = "--json", "Print one JSON object a picture on standard output."
 QUIET = "--quiet", "Print only errors and warnings."
 
@@ -99,9 +101,28 @@ class Noise(Group):
     )
 
 
+class Optics(Group):
+    """Optics, for --kernel widefield, confocal or two-photon. Default: the file's"""
+
+    na: float | None = option("The objective's numerical aperture.", "X")
+    wavelength: str | None = numbers("The emission, in nanometres; one for each channel.", "NM")
+    excitation: str | None = numbers("The excitation, likewise.", "NM")
+    immersion: str | None = option(
+        "A refractive index, or air, water, glycerol, silicone or oil.", "N"
+    )
+    sample_index: str | None = option("The sample's, likewise. Default: the immersion's.", "N")
+    depth: float | None = option(
+        "Micrometres from the coverslip, where those two differ. Default: half the stack.",
+        "UM",
+    )
+    pinhole: str | None = numbers("The pinhole's diameter in Airy units. Default: 1.", "AIRY")
+    voxel: str | None = numbers("The voxel's size in micrometres, or Y,X for a plane.", "Z,Y,X")
+
+
 class Refinements(Group):
     """More about the picture"""
 
+    axes: str | None = option(AXES, "AXES", "--axes")
     boundary: str | None = option(
         "circular (the paper's), open (any real picture), or auto: the record's, else open.", "B"
     )
@@ -152,7 +173,7 @@ class Method(Group):
     """The paper's methods"""
 
     method: str | None = option(
-        "fast (the default); the paper's dys-gs-gs, dys-gs-tv and pgd; "
+        "fast (the default); richardson-lucy; the paper's dys-gs-gs, dys-gs-tv and pgd; "
         "its baselines gs-pnp, drs and dpir.",
         "M",
     )

@@ -17,6 +17,7 @@ def restore(
     ),
     scale: int | None = flags.option("Enlarge by 1, 2, 3 or 4.", "S"),
     strength: float = flags.option("1 is tuned; more is smoother.", "X", default=1.0),
+    optics: flags.Optics,
     noise: flags.Noise,
     refinements: flags.Refinements,
     reports: flags.Reports,
@@ -32,7 +33,7 @@ def restore(
 
     blur = kernel[0] if kernel and len(kernel) == 1 else kernel or None
     settings = {"kernel": blur, "scale": scale, "strength": strength}
-    settings |= vars(noise) | vars(refinements) | vars(reports) | vars(method)
+    settings |= vars(optics) | vars(noise) | vars(refinements) | vars(reports) | vars(method)
     settings |= {"resume": run.resume, "device": run.device}
     if run.series is not None and run.series < 1:
         raise SettingError(f"--series is {run.series}: count from 1")

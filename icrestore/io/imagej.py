@@ -3,12 +3,22 @@
 import re
 from typing import Any
 
-from icrestore.io.optics import Spacing, positive
+from icrestore.io.optics import MEDIA, Channel, Optics, Spacing, positive
 from icrestore.io.picture import INCH
 
+MAX_CHANNELS = 1024  # more than a spectral detector has, in a header that may say anything
 _LAYOUT = ("ImageJ", "images", "channels", "slices", "frames")
 _DISPLAY = ("min", "max", "Ranges")
 _UNITS_PER_INCH = {"nm": 2.54e7, "um": 2.54e4, "micron": 2.54e4, "mm": 25.4, "cm": 2.54, "inch": 1}
+# ImageJ has no fields for optics. These are the ends of the keys, in lower case and without spaces
+# or numbers, under which importers and people write them in the description or in its Info.
+_KEYS = {
+    "na": r"^na|lensna|objectivena|numericalaperture",
+    "immersion": r"immersion(refractiveindex|index|medium)?|^refractiveindex",
+    "emission": r"emissionwavelength|^emission|^wavelength",
+    "excitation": r"excitationwavelength|^excitation",
+    "pinhole": r"pinhole(size)?airy(units)?",
+}
 
 
 def units_per_inch(metadata: dict[str, Any]) -> float | None:
@@ -30,6 +40,40 @@ def spacing(metadata: dict[str, Any], dpi: tuple[float, float] | None) -> Spacin
         positive(INCH / dpi[0]),
         positive(metadata.get("finterval")) if in_seconds else None,
     )
+
+
+def _stated(metadata: dict[str, Any]) -> dict[str, list[float]]:
+    lines = re.findall(r"(?m)^([^=\n]{1,200})=(.{1,100})$", str(metadata.get("Info", "")))
+    found: dict[str, list[float]] = {name: [] for name in _KEYS}
+    for key, text in (*metadata.items(), *lines):
+        letters = re.sub("[^a-z]", "", key.lower())
+        for name, pattern in _KEYS.items():
+            if re.search(f"({pattern})(nm)?$", letters):
+                word = str(text).strip().lower()
+                values = (
+                    MEDIA.get(word) or positive(v.removesuffix("nm")) for v in word.split(",")
+                )
+                found[name] += filter(None, values)
+    return found
+
+
+def optics(metadata: dict[str, Any]) -> Optics | None:
+    """Only what is beyond doubt: a value that is always the same, or one for each channel."""
+    found, count = _stated(metadata), int(positive(metadata.get("channels")) or 1)
+    if not any(found.values()) or count > MAX_CHANNELS:
+        return None
+
+    def each(name: str, wanted: int) -> list[Any]:
+        values = found[name]
+        return (
+            values
+            if len(values) == wanted
+            else [values[0] if len({*values}) == 1 else None] * wanted
+        )
+
+    own = zip(*(each(name, count) for name in ("emission", "excitation", "pinhole")), strict=True)
+    channels = tuple(Channel("", em, ex, pinhole=pinhole) for em, ex, pinhole in own)
+    return Optics(each("na", 1)[0], each("immersion", 1)[0], channels=channels)
 
 
 def update(metadata: dict[str, Any], zoom: float, retyped: bool) -> dict[str, Any]:

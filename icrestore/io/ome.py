@@ -57,6 +57,25 @@ def update(xml: str, pixels: np.ndarray, axes: str, zoom: float) -> bytes:
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
 
 
+def resized(xml: str, sizes: dict[str, int]) -> str:
+    """For the same planes along other axes. The first channels stay, if there are enough."""
+    root, tag = _parsed(xml)
+    node, *_ = _stored(root) or root.findall(".//{*}Pixels")
+    for axis in "ZT":
+        node.set(f"Size{axis}", str(sizes[axis]))
+    node.set("SizeC", str(sizes["C"] * sizes["S"]))
+    channels = node.findall("{*}Channel")
+    for old in (*channels, *node.findall("{*}Plane")):
+        node.remove(old)
+    if len(channels) < sizes["C"]:
+        name = tag.replace("TiffData", "Channel")
+        channels = [Element(name, ID=f"Channel:0:{index}") for index in range(sizes["C"])]
+    for channel in channels:
+        channel.set("SamplesPerPixel", str(sizes["S"]))
+    node[:0] = channels[: sizes["C"]]
+    return ElementTree.tostring(root, encoding="unicode")
+
+
 def by_position(xml: str, pixels: np.ndarray, axes: str, zoom: float) -> bytes | None:
     """As `update`, with an image for each place along R. None if the XML has other images."""
     if "Pixels" not in xml or not set(axes) <= set("RTZCYXS"):

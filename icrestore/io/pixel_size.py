@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from icrestore.io import imagej
+from icrestore.io.optics import Spacing
 from icrestore.io.picture import INCH, Picture
 
 LENGTH, ANGLE = "µm", "arcsec"
@@ -21,13 +23,15 @@ class PixelSize(NamedTuple):
     down: float
     across: float
     unit: str  # LENGTH or ANGLE
+    deep: float | None = None  # the step between a z-stack's planes, in micrometres
 
     def finer(self, scale: int) -> "PixelSize":
-        return PixelSize(self.down / scale, self.across / scale, self.unit)
+        return self._replace(down=self.down / scale, across=self.across / scale)
 
     def __str__(self) -> str:
         sides = dict.fromkeys(f"{side:.4g}" for side in (self.across, self.down))
-        return f"{' x '.join(sides)} {self.unit}"
+        step = f" and {self.deep:.4g} in z" if self.deep else ""
+        return f"{' x '.join(sides)} {self.unit}{step}"
 
 
 def _converted(value: Any, unit: str) -> tuple[float, str]:
@@ -104,3 +108,11 @@ def pixel_size(picture: Picture) -> PixelSize | None:
     except Exception:  # metadata may hold anything, and the picture is of use without it
         return None
     return size if size and all(0 < side < math.inf for side in size[:2]) else None
+
+
+def voxel_size(picture: Picture, given: Sequence[float] = ()) -> PixelSize | None:
+    """With the step in z, where that is known. (z, y, x) or (y, x) that are `given` come first."""
+    size = PixelSize(given[-2], given[-1], LENGTH) if given else pixel_size(picture)
+    if size is None or size.unit != LENGTH:
+        return size
+    return size._replace(deep=given[0] if len(given) == 3 else (picture.spacing or Spacing()).z)

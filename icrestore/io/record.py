@@ -10,12 +10,18 @@ import numpy as np
 
 from icrestore.degradation import RECORD, Degradation, normalise_kernel
 from icrestore.errors import IcrestoreError
+from icrestore.io import packing
 from icrestore.io.library_text import brief
-from icrestore.limits import check_record
+from icrestore.limits import MAX_RECORD_BYTES, check_record
 from icrestore.options import SCALES
 
-VERSION = 2  # adds `channel_kernels`. A record without them is still written as version 1
+# Version 2 adds `channel_kernels`, and 3 has `volumes` in place of both them and `kernel`. A record
+# is written as the oldest version that can hold it.
+VERSION = 3
 CORRUPTED, RESTORED = "corrupted", "restored"
+# Bytes for 3-D kernels, past which they are rounded. Those of a result are only for looking at.
+BUDGETS = {CORRUPTED: 2**23, RESTORED: 2**18}
+MOST_VOLUME_BYTES = MAX_RECORD_BYTES - 2**22  # the rest is for `details`
 _STORED = ("kernel", "kernel_name", "scale", "boundary", "noise")
 
 
@@ -29,12 +35,27 @@ class Record:
     def encode(self, full_scale: float = 1.0) -> bytes:
         made = self.degradation
         fields = {"version": 1, "kind": self.kind, "shape": self.shape}
-        fields |= {key: getattr(made, key) for key in _STORED} | {"kernel": made.kernel.tolist()}
+        fields |= {key: getattr(made, key) for key in _STORED}
         fields |= {"parameters": dict(sorted(made.noise_parameters.items()))}
         fields |= {"offset": made.offset / full_scale, "details": self.details}
-        if made.channel_kernels is not None:
-            fields |= {"version": VERSION, "channel_kernels": made.channel_kernels.tolist()}
+        if made.is_volumetric:
+            del fields["kernel"]
+            fields |= {"version": VERSION, "volumes": self._packed(made.kernels)}
+        else:
+            fields["kernel"] = made.kernel.tolist()
+            if made.channel_kernels is not None:
+                fields |= {"version": 2, "channel_kernels": made.channel_kernels.tolist()}
         return json.dumps(fields, allow_nan=False, separators=(",", ":")).encode()
+
+    def _packed(self, kernels: np.ndarray) -> dict[str, Any]:
+        """A result, which nothing is solved with, keeps the middle of kernels too large."""
+        while (
+            len((packed := packing.pack(kernels, BUDGETS[self.kind]))["data"]) > MOST_VOLUME_BYTES
+        ):
+            if self.kind == CORRUPTED:
+                raise IcrestoreError("the kernel is too large for the record: crop it")
+            kernels = kernels[:, *(slice(n // 4, n - n // 4) for n in kernels.shape[1:])]
+        return packed
 
 
 def finite(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,11 +76,15 @@ def _typed(fields: dict[str, Any], key: str, kind: type, allowed: tuple[Any, ...
     return value
 
 
-def _kernel(rows: Any) -> np.ndarray:
+def _normalised(kernel: np.ndarray) -> np.ndarray:
     try:
-        return normalise_kernel(np.array([[_number(value) for value in row] for row in rows]))
+        return normalise_kernel(kernel)
     except IcrestoreError as error:
         raise ValueError(str(error).partition(":")[0]) from error
+
+
+def _kernel(rows: Any) -> np.ndarray:
+    return _normalised(np.array([[_number(value) for value in row] for row in rows]))
 
 
 def _channel_kernels(fields: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -67,6 +92,15 @@ def _channel_kernels(fields: dict[str, Any], shape: tuple[int, ...]) -> np.ndarr
     if len(kernels) < 2 or any(kernel.shape != shape for kernel in kernels):
         raise ValueError("no valid channel_kernels")
     return np.stack(kernels)
+
+
+def _kernels(fields: dict[str, Any], version: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The one kernel or the channels' mean, and the channels' own."""
+    if version < 3:
+        kernel = _kernel(_typed(fields, "kernel", list))
+        return kernel, _channel_kernels(fields, kernel.shape) if version > 1 else None
+    each = np.stack([*map(_normalised, packing.unpack(_typed(fields, "volumes", dict)))])
+    return each.mean(0), each if len(each) > 1 else None
 
 
 def _refuse(constant: str) -> float:
@@ -84,7 +118,7 @@ def parse(text: bytes) -> Record:
                 "its record is from a newer icrestore: upgrade, or use --no-record"
             )
         rows, columns = (int(_number(n)) for n in _typed(fields, "shape", list))
-        kernel = _kernel(_typed(fields, "kernel", list))
+        kernel, each = _kernels(fields, version)
         kind = _typed(fields, "kind", str, (CORRUPTED, RESTORED))
         made = Degradation(
             kernel,
@@ -94,7 +128,7 @@ def parse(text: bytes) -> Record:
             noise=_typed(fields, "noise", str),
             noise_parameters={k: _number(v) for k, v in _typed(fields, "parameters", dict).items()},
             offset=_number(fields.get("offset")),
-            channel_kernels=_channel_kernels(fields, kernel.shape) if version > 1 else None,
+            channel_kernels=each,
         )
         known = ("kernel", "scale", "boundary", "noise", *made.noise_parameters)
         made = dataclasses.replace(made, sources=dict.fromkeys(known, RECORD))

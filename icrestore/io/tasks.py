@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from icrestore.errors import IcrestoreError, MismatchError, SettingError, blaming, describe
-from icrestore.io import alpha, backups, folders, formats, record, registry
+from icrestore.io import alpha, axes, backups, folders, formats, record, registry
 from icrestore.io.atomic import check_destination
 from icrestore.io.naming import Fingerprint, Namer, Names
 from icrestore.io.picture import Contents, Picture
@@ -36,6 +36,7 @@ class Task:
     reference: Path | None = None
     note: str | None = None  # why the output does not have its usual name
     series: int = 0  # from 1, if the input holds several
+    axes: str = ""  # their names, in place of the file's
 
     @property
     def name(self) -> str:
@@ -53,6 +54,8 @@ class Task:
                 picture = formats.read(self.home / self.input, series=self.series)
         except OSError as error:
             raise IcrestoreError(describe(error, name_file=False)) from error
+        if self.axes:
+            picture = axes.renamed(picture, self.axes)
         to_png = registry.named(Path(self.output)) == "png"
         return alpha.for_png(picture) if to_png else picture
 
@@ -69,7 +72,8 @@ class Task:
         path = self.home / self.reference
         series = self.series if self.series and formats.contents(path).series > 1 else 0
         with blaming(f"its reference, {self.reference}"):
-            return formats.read(path, series=series)
+            clean = formats.read(path, series=series)
+        return axes.renamed(clean, self.axes) if len(self.axes) == clean.pixels.ndim else clean
 
     @contextlib.contextmanager
     def scoring(self) -> Iterator[None]:

@@ -200,6 +200,7 @@ def _read(stream: BinaryIO, as_kernel: bool, xml: str = "", **options: Any) -> P
     notes = ("ImageJ shows it inverted, but its counts are used as they are stored",) * inverted
     picture = Picture(pixels, axes, "tiff", record, icc, exif, xmp, dpi, native, notes=notes)
     about: dict[str, Any] = {"spacing": imagej.spacing(native["imagej"] or {}, dpi)}
+    about["optics"] = imagej.optics(native["imagej"] or {})
     picture = dataclasses.replace(picture, **about | ome_optics.parse(native["ome"] or ""))
     return upright(picture if as_kernel else alpha.judged(picture, evidence), orientation)
 

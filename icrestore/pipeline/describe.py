@@ -9,11 +9,14 @@ from icrestore.degradation import FLAG, NONE, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import record
 from icrestore.io.picture import Picture
-from icrestore.io.pixel_size import pixel_size
-from icrestore.layout import full_scale
+from icrestore.layout import Layout, full_scale
+from icrestore.pipeline import mosaic
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.request import Request
+from icrestore.psf import optical
 from icrestore.psf.remarks import Remarks
+
+MOST_CHANNELS = 8  # with more, the axis is more likely a z-stack's that the file has misnamed
 
 
 def from_flags(request: Request, counts: float) -> Degradation:
@@ -25,17 +28,57 @@ def from_flags(request: Request, counts: float) -> Degradation:
     return request.degradation.updated(FLAG, sigma_g=sigma_g, sigma_p=gain * counts)
 
 
+def _remark_on_planes(picture: Picture, layout: Layout, remarks: Remarks) -> None:
+    """Where a PSF for one plane is made for a picture that might be a z-stack."""
+    told = f"it has no z axis ({picture.axes}), so the PSF is 2-D: if it is a z-stack, give --axes"
+    if layout.colours > MOST_CHANNELS:
+        remarks.warn(told)
+    elif math.prod(layout.leading[: len(layout.stacked)]) > 1:
+        (remarks.note if {*layout.stacked} <= {*"TR"} else remarks.warn)(told)
+
+
 def on_grid(
-    degradation: Degradation, request: Request, picture: Picture, scale: int, remarks: Remarks
+    degradation: Degradation,
+    request: Request,
+    picture: Picture,
+    layout: Layout,
+    finer: int,
+    remarks: Remarks,
 ) -> Degradation:
-    """With the given kernel resampled for pixels `scale` times finer than the picture's, if both
-    files state a pixel size."""
-    if request.psf is None or not any(request.psf.pixel_sizes):
+    """With its kernel on voxels `finer` times narrower than the picture's: worked out from the
+    optics, or resampled if both files state their size."""
+    if not (request.modality or (request.psf and any(request.psf.pixel_sizes))):
         return degradation
-    size = pixel_size(picture)
-    psf = request.psf.on_grid(size.finer(scale) if size else None)
+    size, used = request.voxel_size(picture), None
+    size = size.finer(finer) if size else None
+    if request.psf:
+        psf = request.psf.on_grid(size)
+    else:
+        if (stacks := layout.z_stacks()) is None:
+            _remark_on_planes(picture, layout, remarks)
+        grid = (size, 1 if stacks is None else stacks.shape[1], layout.colours, degradation.scale)
+        psf, used = optical.modelled(degradation.kernel_name, request.optics, picture.optics, *grid)
     remarks.add(psf.remarks)
-    return dataclasses.replace(degradation, kernel=psf.kernel, channel_kernels=psf.channel_kernels)
+    each = psf.channel_kernels
+    return dataclasses.replace(degradation, kernel=psf.kernel, channel_kernels=each, optics=used)
+
+
+def check_volume(degradation: Degradation, picture: Picture, layout: Layout) -> None:
+    """A 3-D kernel needs a z-stack, on its own voxels."""
+    if not degradation.is_volumetric:
+        return
+    recorded = degradation.sources.get("kernel") == RECORD
+    kernel = "its record's kernel" if recorded else f"--kernel {degradation.kernel_name}"
+    if mosaic.pattern(picture):
+        raise IcrestoreError(f"{kernel} is 3-D, but this is a Bayer mosaic: debayer it first")
+    if layout.z_stacks() is None:
+        axes = f" ({picture.axes})" if picture.axes else ""
+        raise IcrestoreError(
+            f"{kernel} is 3-D, but the picture has no z axis{axes}: name one with --axes, "
+            "or give a 2-D kernel"
+        )
+    if degradation.scale > 1:
+        raise IcrestoreError(f"{kernel} is 3-D, and a volume keeps its size: drop --scale")
 
 
 def check_channels(degradation: Degradation, channels: int) -> None:
@@ -47,9 +90,10 @@ def check_channels(degradation: Degradation, channels: int) -> None:
         raise IcrestoreError(
             f"its record has kernels for {count} channels, but it {has}: give --kernel"
         )
+    misnamed = count > MOST_CHANNELS and not degradation.is_volumetric
     raise IcrestoreError(
         f"--kernel {degradation.kernel_name} is for {count} channels, but the picture {has}: "
-        "give one kernel, or one for each channel"
+        "give one kernel, or one for each channel" + ", or save a z-stack as ZYX" * misnamed
     )
 
 
@@ -97,7 +141,9 @@ def describe(measurement: Measurement, request: Request) -> tuple[Degradation, s
     """Also returns the type that the picture had before `corrupt`, if the record says."""
     known, source_type = _merged(measurement, request)
     remarks = Remarks(measurement.notes, measurement.warnings)
-    known = on_grid(known, request, measurement.picture, known.scale, remarks)
+    picture, layout = measurement.picture, measurement.layout
+    known = on_grid(known, request, picture, layout, known.scale, remarks)
+    check_volume(known, picture, layout)
     if measurement.is_mosaic and known.scale > 1:
         raise IcrestoreError("a Bayer mosaic cannot be enlarged: debayer it first, or drop --scale")
     if known.scale > 1 and known.kernel_name == NONE and known.sources["kernel"] == FLAG:

@@ -20,6 +20,7 @@ from icrestore.report.entry import Figures
 from icrestore.report.sections import Sections
 
 FITTED_SIDE = 1024  # the noise fit takes a plane's middle, which keeps it to a second or so
+_AROUND = (1 - np.pad([[1]], 1)) / 8  # without the pixel itself, whose noise would sort it
 
 
 def _channels(sections: Sections) -> tuple[int, bool]:
@@ -80,7 +81,12 @@ def _noise(sections: Sections, about: Picture, used: Degradation, plane: int) ->
         )
         kernel = mosaic.half_kernel(used.kernel) if is_mosaic else kernel
         own = used.parts.get((plane, 0 if together else channel), used)
-        level = _predicted(after[channel], kernel, used.scale)
+        if (
+            used.is_volumetric
+        ):  # one plane cannot predict itself, and the measurement's mean will do
+            level = _predicted(before[channel], _AROUND, 1)
+        else:
+            level = _predicted(after[channel], kernel, used.scale)
         points = _fit(before[channel], level, residual[channel], own, channel)
         fits.append({"colour": name, "points": points})
     return fits
@@ -144,9 +150,8 @@ class Drawing:
             figures["history"] = curves.convergence(result.history)
             if result.history:
                 figures["noise"] = _noise(self.sections, self.about, *self.shown[0])
-        kernels = used.kernel[None] if used.channel_kernels is None else used.channel_kernels
         rest = self.allowed - curves.MOST_BYTES
-        shown = (self.sections, *_channels(self.sections), self.about.spacing, kernels, rest)
+        shown = (self.sections, *_channels(self.sections), self.about.spacing, used.kernels, rest)
         return figures | previews.draw(*shown)
 
     def onto(self, result: Result, task: Task, pixels: np.ndarray) -> Result:

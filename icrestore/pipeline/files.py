@@ -1,5 +1,6 @@
 """`restore_file`, and the parts of it that a run over many files shares."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -9,7 +10,7 @@ from typing import Any
 
 from icrestore import evaluation
 from icrestore.errors import IcrestoreError, SettingError, blaming, describe
-from icrestore.io import folders, formats, record, tasks
+from icrestore.io import axes, folders, formats, record, tasks
 from icrestore.io import log as logs
 from icrestore.io import residual as residuals
 from icrestore.io.picture import Picture
@@ -20,7 +21,7 @@ from icrestore.pipeline.request import Request
 from icrestore.pipeline.restoration import run
 from icrestore.pipeline.result import Result
 from icrestore.pipeline.write import written_before
-from icrestore.psf.kernels import TEXT_SUFFIXES
+from icrestore.psf import kernels
 from icrestore.report import storage
 
 PathLike = str | os.PathLike[str]
@@ -45,15 +46,14 @@ def prepare(
     reference, log, plot, save_kernel, residual, page = (name and Path(name) for name in named)
     switches = {key: settings.pop(key, False) for key in ("no_record", "resume")}
     references = reference and folders.References(reference)
-    given = settings.get("kernel")
-    kernels = [
-        *filter(None, map(_file_name, given if isinstance(given, list | tuple) else [given]))
-    ]
+    if settings.get("axes") is not None:
+        settings["axes"] = axes.checked(settings["axes"])
+    blurs = kernels.files(settings.get("kernel"))
     denoiser = _file_name(settings.get("denoiser"))
-    used = [*kernels, *filter(None, [denoiser]), *(references.files if references else ())]
+    used = [*blurs, *filter(None, [denoiser]), *(references.files if references else ())]
     if plot and plot.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
         raise SettingError(f"--plot {plot}: use .png, .jpg, .pdf or .svg")
-    as_picture = save_kernel and save_kernel.suffix.lower() not in TEXT_SUFFIXES
+    as_picture = save_kernel and save_kernel.suffix.lower() not in kernels.TEXT_SUFFIXES
     if as_picture and formats.output_format(save_kernel) == "jpeg":
         raise SettingError(f"--save-kernel {save_kernel}: JPEG would damage it: use .csv or .png")
     if as_picture and formats.output_format(save_kernel) not in ("png", "tiff", "npy", "fits"):
@@ -73,7 +73,7 @@ def prepare(
         record.RESTORED,
         used,
         extras,
-        kernels,
+        blurs,
         say,
         request.fingerprint,
         quiet,
@@ -85,6 +85,7 @@ def prepare(
             f"--plot, --save-kernel and --residual describe one picture, not {len(found)}: give one"
         )
     request.priors("cpu").denoisers()
+    found = [dataclasses.replace(task, axes=settings.get("axes") or "") for task in found]
     found = [task.with_reference(references) if references else task for task in found]
     return found, request, Report(page, inputs, found, passed, request, settings) if page else None
 
@@ -112,12 +113,23 @@ def _restore(
     return run(picture, request, clean, progress, task)
 
 
+def _goes_by_planes(about: Picture, request: Request) -> bool:
+    """Whether a picture may be cut into slabs, which a blur in z would cross."""
+    if "axes" in request.settings or (request.modality and "Z" in about.axes):
+        return False
+    if "kernel" in request.degradation.sources or request.no_record:
+        return not request.degradation.is_volumetric
+    with contextlib.suppress(IcrestoreError):
+        return not record.parse(about.record or b"").degradation.is_volumetric
+    return True
+
+
 def restore_task(
     task: tasks.Task, request: Request, progress: Progress | None, budget: int = 0
 ) -> Result | None:
     """None for an earlier result that a folder's search came across. With a `budget`, the result
     has figures for a report, of so many bytes at most."""
-    if image := slabs.large_image(task, request):
+    if (image := slabs.large_image(task, request)) and _goes_by_planes(image.about, request):
         is_earlier = task.walked and tasks.is_result(image.about, [record.RESTORED])
         return None if is_earlier else slabs.restore(image, task, request, progress, budget)
     picture = task.read()

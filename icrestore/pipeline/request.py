@@ -15,13 +15,23 @@ from icrestore.engine.noise import NOISES, Noise, parameters_of
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import SettingError
 from icrestore.io.picture import Picture
+from icrestore.io.pixel_size import PixelSize, voxel_size
 from icrestore.networks import registry
-from icrestore.options import FAST, SCALES, Options, choose, flag, positive
-from icrestore.psf import kernels
+from icrestore.options import OWN_METHODS, SCALES, Options, choose, flag, positive
+from icrestore.psf import instrument, kernels
 from icrestore.psf.measured import Psf
 
 DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation")
-_OTHERS = ("noise", "gain", "read_noise", "denoiser", "device", "keep_spots")
+_OTHERS = (
+    "noise",
+    "gain",
+    "read_noise",
+    "denoiser",
+    "device",
+    "keep_spots",
+    "axes",
+    *instrument.FLAGS,
+)
 
 
 def _number(value: Any) -> Any:
@@ -91,6 +101,9 @@ def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
     psf = None
     if isinstance(kernel := given.get("kernel"), str) and kernel.lower() == AUTO:
         given |= {"kernel": Degradation().kernel, "kernel_name": AUTO}
+    elif kind := kernels.modality(kernel):  # `describe` works it out, for each picture
+        given |= {"kernel": Degradation().kernel, "kernel_name": kind}
+        settings["kernel"] = kind
     elif kernel is not None:
         psf = kernels.read(kernel, given.get("scale", 1))
         each = psf.channel_kernels
@@ -121,23 +134,45 @@ class Request:
         settings["noise"] = _noise(settings)
         if settings.get("boundary") == "auto":
             del settings["boundary"]
+        settings |= instrument.checked(settings)
         if "denoiser" in settings:
             settings["denoiser"] = [
                 os.path.abspath(part) if isinstance(part, str) and os.path.isfile(part) else part
                 for part in registry.split(settings["denoiser"])
             ]
         options = Options.of({k: v for k, v in settings.items() if k not in DEGRADATION + _OTHERS})
-        choose("method", options.method, (FAST, *METHODS))
+        choose("method", options.method, (*OWN_METHODS, *METHODS))
         settings |= {k: v for k, v in vars(options).items() if k != "weights" and v is not None}
         for later in ("keep_spots", "cold_start"):  # so that --resume knows runs from before them
             if not settings.get(later):
                 settings.pop(later, None)
         degradation, psf = _degradation(settings)
         request = cls(settings, degradation, options, psf=psf, **for_files)
+        unused = [flag(key) for key in request.optics if key != "voxel" and not request.modality]
         if psf is None:
+            if unused:
+                kinds = "widefield, confocal or two-photon"
+                raise SettingError(
+                    f"{unused[0]} is for a PSF from the optics: add --kernel {kinds}"
+                )
             return request
         notes, warnings = tuple(psf.remarks.notes), tuple(psf.remarks.warnings)
+        if unused:
+            warnings += (f"--kernel {psf.name} takes no optics: leave out {' '.join(unused)}",)
         return dataclasses.replace(request, notes=notes, warnings=warnings)
+
+    @property
+    def modality(self) -> str | None:
+        """The kind of microscope, if the kernel is to be worked out from its optics."""
+        kernel = self.settings.get("kernel")
+        return kernel if isinstance(kernel, str) and kernel in instrument.KINDS else None
+
+    @property
+    def optics(self) -> dict[str, Any]:
+        return {key: self.settings[key] for key in instrument.FLAGS if key in self.settings}
+
+    def voxel_size(self, picture: Picture) -> PixelSize | None:
+        return voxel_size(picture, self.settings.get("voxel", ()))
 
     def priors(self, device: str | None = None) -> registry.Priors:
         device = device or self.settings.get("device", "auto")
@@ -150,5 +185,12 @@ class Request:
             if key != "device":
                 is_array = isinstance(value, np.ndarray)
                 digest.update(value.tobytes() if is_array else repr((key, value)).encode())
+        if self.modality:
+            digest.update(repr((picture.axes, picture.optics, self.voxel_size(picture))).encode())
+        elif self.psf and (
+            self.degradation.is_volumetric or self.psf.name.startswith(kernels.BEADS)
+        ):
+            grids = (self.degradation.kernel.shape, self.psf.pixel_sizes, self.voxel_size(picture))
+            digest.update(repr((picture.axes, grids)).encode())
         digest.update(b"" if self.no_record else picture.record or b"")
         return digest.hexdigest()[:32]

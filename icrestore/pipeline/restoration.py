@@ -21,6 +21,7 @@ from icrestore.pipeline.result import Result
 from icrestore.pipeline.solve import OPERATOR_METHOD, Solution, Solver, solve, solve_physics
 from icrestore.pipeline.summary import gathered, summarised
 from icrestore.pipeline.write import write
+from icrestore.psf import instrument, kernels
 
 
 def _soundest(
@@ -42,6 +43,13 @@ def _soundest(
     return used, solution
 
 
+def _with_kernel(result: Result, known: Degradation) -> Result:
+    """With what its name does not say of a kernel in the report."""
+    facts: dict[str, Any] = {"volumetric": True} if known.is_volumetric else {}
+    facts |= {"optics": known.optics} if known.optics else {}
+    return dataclasses.replace(result, report=result.report | facts)
+
+
 @plain_torch()
 def run(
     picture: Picture,
@@ -54,12 +62,14 @@ def run(
     solver = Solver(request.options, request.priors(), progress)
     measurement = read(picture, "keep_spots" in request.settings)
     known, source_type = describe(measurement, request)
+    if known.is_volumetric and request.save_kernel:
+        kernels.check_holds_volumes(request.save_kernel)
     measurement, readings = estimate(measurement, known, solver.priors)
     floats = task is not None and task.format(picture) in rounding.FLOAT_FORMATS
     attempt = partial(solve, measurement, solver, reference, bool(request.residual), floats)
     used, solution = _soundest(measurement, known, readings, attempt)
     warnings = check.check(measurement, used, solution, solver.priors)
-    result = gathered(measurement, used, solution, reference)
+    result = _with_kernel(gathered(measurement, used, solution, reference), known)
     result = result.remarked(request.notes, [*request.warnings, *warnings])
     return write(result, picture, request, task, source_type) if task else result
 
@@ -69,6 +79,14 @@ def restore(
     image: Any,
     *,
     kernel: Any = AUTO,
+    na: float | None = None,
+    wavelength: float | Sequence[float] | None = None,
+    excitation: float | Sequence[float] | None = None,
+    immersion: float | str | None = None,
+    sample_index: float | str | None = None,
+    pinhole: float | Sequence[float] | None = None,
+    depth: float | None = None,
+    voxel: Sequence[float] | None = None,
     scale: int = 1,
     noise: Any = None,
     gain: float | None = None,
@@ -109,7 +127,7 @@ def restore(
 
     - `noise` is a model such as `PoissonGaussian(7.65, 40)`, a family's name, or a mapping such as
       `{"name": "pg", "sigma_g": 7.65}` whose missing parameters are estimated.
-    - `kernel` may be an array, and `denoiser` any `f(x, sigma)` on tensors, or a pair of them.
+    - `kernel` may be a 2-D or 3-D array, and `denoiser` any `f(x, sigma)` on tensors, or a pair.
     - `residual` asks for `Result.residual`.
     - `operator` is a linear deepinv `Physics` to use in place of `kernel` and `scale`.
     - `axes` names the axes, as in "ZYX" or "YXS". Without it, an axis of up to four is colour and
@@ -136,7 +154,11 @@ def restore(
         return run(Picture(image, axes or ""), request, clean, progress)
     if residual:
         raise SettingError("residual=True is for blurs: with an operator, apply it to the result")
-    replaced = [name for name in (*DEGRADATION, "keep_spots") if _is_given(settings[name])]
+    replaced = [
+        name
+        for name in (*DEGRADATION, *instrument.FLAGS, "keep_spots")
+        if _is_given(settings[name])
+    ]
     settings |= dict.fromkeys(replaced) | {"kernel": None}
     request = Request.of(settings | {"method": method or OPERATOR_METHOD})
     degradation = dataclasses.replace(from_flags(request, 1.0), kernel_name="operator")

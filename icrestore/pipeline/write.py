@@ -38,7 +38,10 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
             writer(task.home / name, *contents)
             formats.mark_as_report(task.home / name, what)
 
-    if request.save_kernel:
+    if request.save_kernel and result.degradation.is_volumetric:
+        volumes = (result.degradation.kernels, request.voxel_size(picture))
+        save("kernel", request.save_kernel, kernels.save_volumes, *volumes)
+    elif request.save_kernel:
         each = result.degradation.channel_kernels
         save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)
     if isinstance(request.residual, Path):
@@ -47,7 +50,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         from icrestore import plots  # noqa: PLC0415
 
         shown = (picture.pixels, result.image, picture.axes, result.history)
-        save("plot", request.plot, plots.restoration, *shown)
+        save("plot", request.plot, plots.restoration, *shown, result.degradation.is_volumetric)
     return notes
 
 
@@ -117,7 +120,7 @@ def written_before(
         stored = {k: v for k, v in found.details["report"].items() if k not in ("psnr", "ssim")}
         lists = {k: stored[k] and tuple(stored[k]) for k in ("channel_noise", "correlation")}
         used = found.degradation.updated(RECORD, offset=stored["offset"], **lists)
-        used = dataclasses.replace(used, sources=stored["sources"])
+        used = dataclasses.replace(used, sources=stored["sources"], optics=stored.get("optics"))
         used = dataclasses.replace(used, parts=parts_from(stored, used))
         doubts = [str(warning) for warning in stored.get("warnings", ())]
         result = Result.of(earlier.pixels if whole else None, [], stored["method"], 0.0, used)

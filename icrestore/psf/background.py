@@ -61,7 +61,7 @@ def _on_rim(kernel: np.ndarray) -> np.ndarray:
     return np.concatenate([strip.ravel() for strip in _strips(kernel)])
 
 
-def _rim(kernel: np.ndarray) -> Rim:
+def rim_of(kernel: np.ndarray) -> Rim:
     values = _on_rim(kernel)
     spread = _deviation(values - np.median(values))
     gaps = np.diff(np.unique(kernel))
@@ -113,39 +113,59 @@ def _is_background(rim: Rim, share: float) -> bool:
     return rim.is_white and (rim.negative > NEGATIVE or share > DOMINANT)
 
 
-def without_background(kernel: np.ndarray, remarks: Remarks) -> np.ndarray:
-    """The very same array if it is clean, or if there is doubt."""
-    if min(kernel.shape) < SMALLEST:
-        return kernel
-    unit = np.abs(kernel).max()
-    scaled = kernel / unit
-    rim, total = _rim(scaled), np.abs(scaled).sum()
-    peak, share = scaled.max() - rim.level, abs(rim.level) * kernel.size / total
+def _share(kernel: np.ndarray, level: float) -> float:
+    return float(abs(level) * kernel.size / np.abs(kernel).sum())
+
+
+def has_background(kernel: np.ndarray, rim: Rim, remarks: Remarks) -> bool:
+    """False if it is clean; and, with a warning, if there is doubt."""
+    peak, share = kernel.max() - rim.level, _share(kernel, rim.level)
     if share < NEGLIGIBLE and rim.noise < QUIET * peak:
-        return kernel
+        return False
     if peak <= CLEAR_PEAK * max(rim.noise, rim.step):
         if rim.is_white and rim.spread <= FLAT_IF_NOISY * rim.level:
             remarks.warn(
                 "the kernel has no spot that stands clear of its background and noise: "
                 "measure a brighter one, or average several"
             )
-        return kernel
+        return False
     contained = rim.is_white or rim.slope <= CONTAINED * peak
-    if not (contained and _is_background(rim, share)):
-        if share > NOTICEABLE and (rim.is_white or (rim.noise and rim.level > rim.spread)):
-            remarks.warn(
-                f"the kernel's rim may be a background, which would be {min(share, 1):.0%} of its "
-                "light: subtract any background, or crop it with a wider margin"
-            )
-        return kernel
-    if share >= NEGLIGIBLE and abs(rim.level) > rim.noise / SIGNIFICANT:
-        remarks.note(f"a background of {rim.level * unit:.4g} was subtracted from the kernel")
-    if not rim.noise:
-        return (scaled - rim.level).clip(min=0)
-    if peak < BRIGHT_PEAK * rim.noise:
+    if contained and _is_background(rim, share):
+        return True
+    if share > NOTICEABLE and (rim.is_white or (rim.noise and rim.level > rim.spread)):
         remarks.warn(
-            f"the kernel's peak is only {peak / rim.noise:.0f} times its noise, so its shape is "
+            f"the kernel's rim may be a background, which would be {min(share, 1):.0%} of its "
+            "light: subtract any background, or crop it with a wider margin"
+        )
+    return False
+
+
+def warn_if_faint(peak: float, noise: float, remarks: Remarks) -> None:
+    if peak < BRIGHT_PEAK * noise:
+        remarks.warn(
+            f"the kernel's peak is only {peak / noise:.0f} times its noise, so its shape is "
             "uncertain: measure a brighter one, or average several"
         )
-    remarks.note(f"noise of {rim.noise * unit:.2g} was cleared from around the kernel")
-    return _without_noise(scaled - rim.level, rim.noise)
+
+
+def tell(kernel: np.ndarray, rim: Rim, level: float, unit: float, remarks: Remarks) -> None:
+    """That this level and the rim's noise are taken out. `unit` turns them into the file's."""
+    if _share(kernel, level) >= NEGLIGIBLE and abs(level) > rim.noise / SIGNIFICANT:
+        remarks.note(f"a background of {level * unit:.4g} was subtracted from the kernel")
+    if rim.noise:
+        warn_if_faint(kernel.max() - level, rim.noise, remarks)
+        remarks.note(f"noise of {rim.noise * unit:.2g} was cleared from around the kernel")
+
+
+def without_background(kernel: np.ndarray, remarks: Remarks) -> np.ndarray:
+    """The very same array if it is clean, or if there is doubt."""
+    if min(kernel.shape) < SMALLEST:
+        return kernel
+    unit = np.abs(kernel).max()
+    scaled = kernel / unit
+    rim = rim_of(scaled)
+    if not has_background(scaled, rim, remarks):
+        return kernel
+    tell(scaled, rim, rim.level, unit, remarks)
+    light = scaled - rim.level
+    return _without_noise(light, rim.noise) if rim.noise else light.clip(min=0)

@@ -24,7 +24,6 @@ SLACK = 0.75  # pixels: more than the half by which a kernel of even size is off
 NEAR = 0.05  # pixels: not worth an interpolation
 UNDERSAMPLED = 0.5  # pixels: the deviation of a core too narrow to interpolate
 FAR = 1.5  # root-mean-square radii from the centre
-LOST = 1e-4  # of the light, which may be cut off so that a moved kernel keeps its size
 
 
 def _rim_light(light: np.ndarray) -> float:
@@ -49,7 +48,7 @@ def is_in_fft_order(kernel: np.ndarray) -> bool:
 
 def moments(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The centroid's offset from size // 2, and the deviations along the short and long axes."""
-    places = np.indices(light.shape).reshape(2, -1) - np.array(light.shape)[:, None] // 2
+    places = np.indices(light.shape).reshape(light.ndim, -1) - np.array(light.shape)[:, None] // 2
     weights = light.ravel().clip(min=0) / light.clip(min=0).sum()
     offset = places @ weights
     around = places - offset[:, None]
@@ -63,7 +62,7 @@ def _uncovered(light: np.ndarray, offset: np.ndarray) -> float:
     return float((light - image).clip(min=0).sum() / light.sum())
 
 
-def _spot(kernel: np.ndarray) -> np.ndarray | None:
+def spot(kernel: np.ndarray) -> np.ndarray | None:
     """The offset of a single, whole, roughly symmetric spot; None for any other figure."""
     core = (kernel / kernel.max() - CORE).clip(min=0)
     pieces, _ = ndimage.label(core, np.ones((3, 3)))
@@ -81,17 +80,29 @@ def _spot(kernel: np.ndarray) -> np.ndarray | None:
     return np.where((np.abs(offset - whole) < NEAR) | (width < UNDERSAMPLED), whole, offset)
 
 
-def _in_words(offset: np.ndarray) -> str:
-    ways = zip(offset.round(1), (("up", "down"), ("left", "right")), strict=True)
+def in_words(offset: np.ndarray) -> str:
+    words = (
+        ("towards the first plane", "towards the last plane"),
+        ("up", "down"),
+        ("left", "right"),
+    )
+    ways = zip(offset.round(1), words[-len(offset) :], strict=True)
     steps = [f"{abs(step):g} {names[int(step > 0)]}" for step, names in ways if step]
-    return f"{np.hypot(*offset):.1f} pixels off centre ({', '.join(steps)})"
+    return f"{np.linalg.norm(offset):.1f} pixels off centre ({', '.join(steps)})"
 
 
 def _moved(kernel: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    grown = resampling.recentred(kernel, offset.tolist())
-    top, left = (np.array(grown.shape) - kernel.shape) // 2
-    cut = grown[top : top + kernel.shape[0], left : left + kernel.shape[1]]
-    return cut if cut.sum() >= (1 - LOST) * grown.sum() else grown
+    return resampling.trimmed(resampling.recentred(kernel, offset.tolist()), kernel.shape)
+
+
+def warn_if_far(kernel: np.ndarray, slack: float, from_camera: bool, remarks: Remarks) -> None:
+    offset, deviations = moments(kernel)
+    far = from_camera or np.linalg.norm(offset) > FAR * np.linalg.norm(deviations)
+    if far and np.abs(offset).max() > slack:
+        remarks.warn(
+            f"the kernel's light is {in_words(offset)}, which shifts the result as far: "
+            "if that is not meant, crop it evenly around the light"
+        )
 
 
 def centred(
@@ -106,17 +117,11 @@ def centred(
     if min(kernel.shape) < SMALLEST:
         return planes
     slack = SLACK + (scale - 1) / 2
-    if (offset := _spot(kernel)) is not None:
+    if (offset := spot(kernel)) is not None:
         nearer = min(np.abs(offset).max(), np.abs(moments(kernel)[0]).max())  # core, or all light
         if nearer <= (NEAR if from_camera and scale == 1 else slack) or not offset.any():
             return planes
-        remarks.note(f"the kernel's spot was {_in_words(offset)}, and was centred")
+        remarks.note(f"the kernel's spot was {in_words(offset)}, and was centred")
         return [normalise_kernel(_moved(plane, offset)) for plane in planes]
-    offset, deviations = moments(kernel)
-    far = from_camera or np.hypot(*offset) > FAR * np.hypot(*deviations)
-    if far and np.abs(offset).max() > slack:
-        remarks.warn(
-            f"the kernel's light is {_in_words(offset)}, which shifts the result as far: "
-            "if that is not meant, crop it evenly around the light"
-        )
+    warn_if_far(kernel, slack, from_camera, remarks)
     return planes

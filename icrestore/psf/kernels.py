@@ -1,5 +1,6 @@
 """Turns what a user gives as `--kernel` into arrays that sum to 1, and saves them."""
 
+import contextlib
 import math
 import os
 import re
@@ -9,16 +10,20 @@ from typing import Any
 import numpy as np
 
 from icrestore.degradation import NONE, normalise_kernel
-from icrestore.errors import IcrestoreError, SettingError
+from icrestore.errors import IcrestoreError, SettingError, blaming
 from icrestore.io import formats, grid, store, table
+from icrestore.io.optics import Spacing
 from icrestore.io.picture import Picture
-from icrestore.io.pixel_size import PixelSize, pixel_size
+from icrestore.io.pixel_size import LENGTH, PixelSize, voxel_size
 from icrestore.layout import Layout
 from icrestore.limits import MAX_KERNEL_SIDE
+from icrestore.psf import resampling
+from icrestore.psf.instrument import KINDS
 from icrestore.psf.measured import Psf, corrected
 from icrestore.psf.remarks import Remarks
 
 TEXT_SUFFIXES = (".csv", ".txt")
+BEADS = "beads:"
 LEVIN_URL = (
     "https://raw.githubusercontent.com/samuro95/GSPnP/5320a89d0c2d8d2b511dec3514339736198a255d"
     "/PnP_restoration/kernels/Levin09.mat"
@@ -72,24 +77,44 @@ def _colours(planes: np.ndarray, remarks: Remarks) -> list[np.ndarray]:
 
 
 def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
-    with path.open("rb") as stream:
-        format = formats.sniff(stream.read(16))
-    if format is None:
+    if formats.identify(path) is None:
         if path.stat().st_size > 32 * MAX_KERNEL_SIDE**2:
             raise IcrestoreError(f"past the limit of {MAX_KERNEL_SIDE} pixels a side: crop it")
         if path.suffix.lower() not in formats.SUFFIXES:
             return [grid.read(path.read_bytes())], None
-    picture = formats.read(path, as_kernel=True)
+    return _channels(formats.read(path, as_kernel=True), remarks)
+
+
+def _volumes(picture: Picture, layout: Layout, planes: np.ndarray) -> list[np.ndarray]:
+    """One for each channel. A lone axis of planes is the depth, whatever the file calls it."""
+    long = {i: a for i, a in enumerate(layout.stacked) if layout.leading[i] > 1}
+    if len(long) == 1:
+        each = list(planes[:, : layout.colours].swapaxes(0, 1))
+        return each[:1] if all(np.array_equal(own, each[0]) for own in each) else each
+    if len(long) == 2 and planes.shape[1] == 1 and {*long.values()} <= {*"ZIQ"}:
+        return _channel_volumes(planes.reshape(*(layout.leading[i] for i in long), *picture.size))
+    raise IcrestoreError(f"it holds several stacks ({picture.axes}): save one, as ZYX or ZCYX")
+
+
+def _channel_volumes(array: np.ndarray) -> list[np.ndarray]:
+    """Of four axes that have no names, the shortest that is not a row's is the channels'."""
+    axis = min(
+        (0, 1, 3), key=lambda i: array.shape[i] if i < 3 or array.shape[i] <= 4 else math.inf
+    )
+    return list(np.moveaxis(array, axis, 0))
+
+
+def _channels(picture: Picture, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
     if picture.format == "npy":
         return _array(picture.pixels), None
     layout, planes = Layout.of(picture.pixels, picture.axes)
     if len(planes) > 1:
-        raise IcrestoreError(f"the kernel is 3-D ({picture.axes}): give one plane of it")
+        return _volumes(picture, layout, planes), voxel_size(picture)
     colours = planes[0, : layout.colours]
     found = _colours(colours, remarks) if layout.rgb else list(colours.astype(np.float64))
     if planes.shape[1] > layout.colours:
         found = [kernel.astype(np.float64) * planes[0, -1] for kernel in found]
-    return found, pixel_size(picture)
+    return found, voxel_size(picture)
 
 
 def _array(kernel: Any) -> list[np.ndarray]:
@@ -101,12 +126,18 @@ def _array(kernel: Any) -> list[np.ndarray]:
         raise IcrestoreError("the kernel's rows differ in length: give a 2-D array") from error
     if array.dtype.kind not in "biuf":
         raise IcrestoreError("the kernel is not real numbers: give a 2-D array")
+    if array.ndim > 3 and array.size:
+        array = array.squeeze()
+        if array.ndim > 4:
+            raise IcrestoreError(f"the kernel has {array.ndim} axes: give a plane or a volume")
+        if array.ndim == 4:
+            return _channel_volumes(array)
     if array.ndim != 3 or not 1 < array.shape[2] <= 4:
-        return [array]
+        return [array.squeeze() if array.ndim == 3 else array]
     if array.shape[2] > 2 and (array[..., :3] == array[..., :1]).all():
         return [array[..., 0]]
     if min(array.shape[:2]) <= 1:
-        return [array]
+        return [array.squeeze()]
     opaque = array.shape[2] == 4 and (array[..., 3] == array[0, 0, 3]).all()
     return list(np.moveaxis(array[..., :3] if opaque else array, 2, 0))
 
@@ -127,8 +158,49 @@ def _named(spec: str) -> np.ndarray:
     if word in names():
         return grid.read((store.bundled("kernels") / f"{word}.csv").read_bytes())
     examples = [f"{name}:{example}" for name, (example, *_) in _SHAPES.items()]
-    known = ", ".join([*names(), "levin1 to levin8", *examples, NONE])
+    known = ", ".join([*names(), "levin1 to levin8", *examples, *KINDS, f"{BEADS}FILE", NONE])
     raise IcrestoreError(f"no such file or name: give a file, or one of {known}")
+
+
+def _beads(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
+    from icrestore.psf import beads  # noqa: PLC0415  SciPy is slow to import
+
+    if not formats.is_file(path):
+        raise IcrestoreError(f"no such file: write it like {BEADS}beads.tif")
+    fields, size = _channels(formats.read(path), Remarks())
+    planes = []
+    for channel, field in enumerate(fields):
+        own, several = Remarks(), len(fields) > 1
+        with blaming(f"channel {channel + 1}") if several else contextlib.nullcontext():
+            planes.append(normalise_kernel(beads.measure(np.atleast_2d(field), own)))
+        remarks.add(own, channel if several else None)
+    return planes, size
+
+
+def _is_beads(name: str) -> bool:
+    return name.lower().startswith(BEADS) and not os.path.isfile(name)
+
+
+def files(kernel: Any) -> list[str]:
+    """The names in a `--kernel`, or in a list of them, that may be files'."""
+    items = kernel if isinstance(kernel, list | tuple) else [kernel]
+    given = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    return [os.path.expanduser(n[len(BEADS) :]) if _is_beads(n) else n for n in given]
+
+
+def modality(kernel: Any) -> str | None:
+    """The kind of microscope that a `--kernel` names, if it names one."""
+    items = kernel if isinstance(kernel, list | tuple) else [kernel]
+    words = [item.strip().lower() if isinstance(item, str) else None for item in items]
+    named = [
+        w for w, item in zip(words, items, strict=True) if w in KINDS and not os.path.isfile(item)
+    ]
+    if named and named != named[:1] * len(items):
+        raise SettingError(
+            f"--kernel {named[0]} makes every channel's kernel: give it alone, or save each "
+            "channel's with --save-kernel and give those"
+        )
+    return named[0] if named else None
 
 
 def _one(kernel: Any, scale: int) -> Psf:
@@ -138,9 +210,14 @@ def _one(kernel: Any, scale: int) -> Psf:
     try:
         if not named:
             planes = corrected(_array(kernel), scale, remarks)
-        elif name.strip().lower() != NONE and os.path.isfile(name):
+        elif _is_beads(name):
+            planes, size = _beads(Path(files(name)[0]), remarks)
+        elif name.strip().lower() != NONE and formats.is_file(name):
             planes, size = _file(Path(name), remarks)
-            planes = corrected(planes, scale, remarks)
+            is_saved = planes[0].ndim == 3 and formats.report_kind(Path(name)) == "kernel"
+            planes = (
+                [*map(normalise_kernel, planes)] if is_saved else corrected(planes, scale, remarks)
+            )
         else:
             planes = [normalise_kernel(_named(name))]
     except (IcrestoreError, OSError) as error:
@@ -176,7 +253,7 @@ def read(kernel: Any, scale: int = 1) -> Psf:
 
 
 def load(kernel: Any) -> tuple[np.ndarray, str]:
-    """The 2-D kernel that `read` finds, which is the mean if there are several, and its name."""
+    """The kernel that `read` finds, which is the mean if there are several, and its name."""
     psf = read(kernel)
     return psf.kernel, psf.name
 
@@ -191,10 +268,31 @@ def save(path: Path, kernel: np.ndarray) -> None:
         formats.write(path, Picture((kernel / kernel.max()).astype(np.float32), "YX"))
 
 
+def check_holds_volumes(path: Path) -> None:
+    if formats.SUFFIXES.get(path.suffix.lower()) not in ("tiff", "npy", "fits"):
+        raise SettingError(f"--save-kernel {path} cannot hold a 3-D kernel: use .tif")
+
+
+def save_volumes(path: Path, kernels: np.ndarray, size: PixelSize | None) -> None:
+    """(channel, depth, row, column). A TIFF is OME, with the voxel size if there is one."""
+    check_holds_volumes(path)
+    values = (kernels / kernels.max()).astype(np.float32)
+    if formats.SUFFIXES[path.suffix.lower()] != "tiff":
+        # Without names, the axes are told by their lengths. Zeros around a kernel change nothing.
+        least = (len(values) + 1, 2, 5)
+        grown = [
+            n + 2 * max(-((n - m) // 2), 0) for n, m in zip(values.shape[1:], least, strict=True)
+        ]
+        values = np.stack([resampling.padded(own, grown) for own in values])
+    known = size and size.unit == LENGTH and Spacing(size.deep, size.down, size.across)
+    pixels, axes = (values, "CZYX") if len(values) > 1 else (values[0], "ZYX")
+    formats.write(path, Picture(pixels, axes, spacing=known or None))
+
+
 def _with_channels(path: Path, kernels: np.ndarray) -> Picture:
     format, last = formats.SUFFIXES.get(path.suffix.lower()), np.moveaxis(kernels, 0, 2)
     if format == "tiff":
         return Picture(kernels, "CYX")
-    if format == "npy" and len(_array(last)) == len(kernels):
+    if format == "npy" and 1 < len(kernels) == len(_array(last)):
         return Picture(last, "YXS")
     raise SettingError(f"{path.name} cannot hold these {len(kernels)} channels' kernels: use .tif")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from icrestore.degradation import kernel_plane, normalise_kernel
+from icrestore.degradation import checked_kernel, normalise_kernel
 from icrestore.io.pixel_size import LENGTH, PixelSize
 from icrestore.psf import resampling
 from icrestore.psf.remarks import Remarks
@@ -21,18 +21,22 @@ COARSE = 0.3  # of the light in one pixel, as in a Gaussian of sigma 0.7: it hid
 
 @dataclasses.dataclass(frozen=True)
 class Psf:
-    planes: tuple[np.ndarray, ...]  # one for all channels, or one for each; each sums to 1
+    planes: tuple[
+        np.ndarray, ...
+    ]  # 2-D or 3-D: one for all channels, or one for each. Each sums to 1
     pixel_sizes: tuple[PixelSize | None, ...]  # of each plane, if its file says
     name: str
     remarks: Remarks = dataclasses.field(default_factory=Remarks)
 
     @property
     def channel_kernels(self) -> np.ndarray | None:
-        """(channel, row, column), or None if one kernel serves them all."""
+        """(channel, *kernel.shape), or None if one kernel serves them all."""
         if all(np.array_equal(plane, self.planes[0]) for plane in self.planes):
             return None
-        shape = np.max([plane.shape for plane in self.planes], 0)
-        return np.stack([resampling.padded(plane, shape) for plane in self.planes])
+        ndim = max(plane.ndim for plane in self.planes)  # a plane among volumes is one plane deep
+        planes = [np.array(plane, ndmin=ndim) for plane in self.planes]
+        shape = np.max([plane.shape for plane in planes], 0)
+        return np.stack([resampling.padded(plane, shape) for plane in planes])
 
     @property
     def kernel(self) -> np.ndarray:
@@ -52,7 +56,14 @@ def _resampled(
 ) -> np.ndarray:
     if own is None or wanted is None or own.unit != wanted.unit:
         return kernel
-    zoom = (own.down / wanted.down, own.across / wanted.across)
+    zoom = [own.down / wanted.down, own.across / wanted.across]
+    if kernel.ndim == 2:
+        own, wanted = own._replace(deep=None), wanted._replace(deep=None)
+    elif own.deep and wanted.deep:
+        zoom.insert(0, own.deep / wanted.deep)
+    else:
+        zoom.insert(0, 1.0)
+        remarks.note("a file gives no step in z, so the kernel's is taken to be the stack's")
     ratio = max(*zoom, 1 / min(zoom))
     if ratio <= 1 + SAME_SIZE:
         return kernel
@@ -64,7 +75,12 @@ def _resampled(
         )
         return kernel
     remarks.note(f"the kernel was resampled from pixels of {own} to {wanted}")
-    if max(zoom) > 1 + SAME_SIZE and kernel.max() > COARSE:
+    if kernel.ndim == 3:
+        remarks.warn(
+            f"the kernel's voxels ({own}) differ from the stack's ({wanted}), so it was resampled: "
+            "check that it is this microscope's, and the voxel size in both files"
+        )
+    elif max(zoom) > 1 + SAME_SIZE and kernel.max() > COARSE:
         remarks.warn(
             f"the kernel's pixels of {own} are too coarse to show its shape at {wanted}: "
             "measure it with finer ones"
@@ -82,12 +98,17 @@ def _is_saturated(plane: np.ndarray) -> bool:
 
 def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> list[np.ndarray]:
     """One file's kernels in order, free of background, centred, and summing to 1."""
-    from icrestore.psf import background, centring  # noqa: PLC0415  SciPy is slow to import
+    from icrestore.psf import background, centring, volumes  # noqa: PLC0415  SciPy is slow
 
-    given = [kernel_plane(plane) for plane in planes]
-    if all(map(centring.is_in_fft_order, given)):
+    given = [checked_kernel(plane) for plane in planes]
+    is_volume = given[0].ndim == 3
+    if is_volume:
+        wrapped = volumes.wrapped_axes(np.sum([own / np.abs(own).max() for own in given], 0))
+    else:
+        wrapped = (0, 1) * all(map(centring.is_in_fft_order, given))
+    if wrapped:
         remarks.note("the kernel was in FFT order, with its centre in the corner, and was centred")
-        given = [np.fft.fftshift(plane) for plane in given]
+        given = [np.fft.fftshift(plane, wrapped) for plane in given]
     clean, from_camera = [], False
     for channel, plane in enumerate(given):
         own = Remarks()
@@ -96,8 +117,10 @@ def corrected(planes: Sequence[np.ndarray], scale: int, remarks: Remarks) -> lis
                 "the kernel's core is saturated, so it is too wide: take the bead or star again "
                 "with a shorter exposure"
             )
-        light = background.without_background(plane, own)
+        light = (volumes if is_volume else background).without_background(plane, own)
         clean.append(normalise_kernel(light))
         from_camera |= light is not plane
         remarks.add(own, channel if len(given) > 1 else None)
+    if is_volume:
+        return volumes.centred(clean, from_camera, remarks)
     return centring.centred(clean, scale, from_camera, remarks)

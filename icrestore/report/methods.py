@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from icrestore import __version__
 from icrestore.degradation import ESTIMATE, FLAG, NONE, RECORD
 from icrestore.engine.solvers.methods import METHODS
-from icrestore.options import FAST, Options
+from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.report.entry import Entry
 
 TITLE = "Mixed-Noise Plug-and-Play with Infimal Convolution Fidelities and Multiple Priors"
@@ -32,6 +34,16 @@ PARAMETERS = {  # a name, and a unit
     "impulse_rate": ("share of impulses", ""),
     "looks": ("number of looks", ""),
     "offset": ("offset", " counts"),
+}
+OPTICS = {  # a name, what goes between several values, and a unit
+    "na": ("NA", "", ""),
+    "excitation": ("excitation", ", ", " nm"),
+    "wavelength": ("emission", ", ", " nm"),
+    "pinhole": ("pinhole", ", ", " Airy units"),
+    "immersion": ("immersion index", "", ""),
+    "sample_index": ("sample index", "", ""),
+    "depth": ("depth", "", " µm"),
+    "voxel": ("sampling", " x ", " µm"),
 }
 LISTED_KERNELS = 4
 FILLED = "filled from around them"  # as the notes on defects say it
@@ -85,6 +97,9 @@ def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -
             f"The method, fast, is an unrolled network, run for {steps} stage{s} with {weights}, "
             "each a data step followed by a U-Net."
         )
+    elif options.method == RICHARDSON_LUCY:
+        yield f"The method was Richardson-Lucy deconvolution, run for {steps} iteration{s}."
+        return
     elif method := METHODS.get(options.method):
         mixed = mixed and (options.fidelity == "mixed" if options.fidelity else method.mixed)
         if len(denoisers) < 2:
@@ -121,7 +136,18 @@ def _blur(report: Report, names_kernel: bool) -> str:
         return "estimated from the image" if report["scale"] == 1 else "chosen for the enlargement"
     if name == NONE:
         return "taken to be absent"
-    files = ", ".join(Path(part).name for part in name.split(", "))
+    if optics := report.get("optics"):
+        values = (
+            f"{label} {between.join(f'{n:.4g}' for n in np.ravel(optics[key]))}{unit}"
+            for key, (label, between, unit) in OPTICS.items()
+            if key in optics and names_kernel
+        )
+        listed = f" ({'; '.join(values)})" * names_kernel
+        return f"computed for a {name} microscope by vectorial diffraction theory{listed}"
+    parts = name.split(", ")
+    files = ", ".join(Path(part.removeprefix("beads:")).name for part in parts)
+    if source == FLAG and all(part.startswith("beads:") for part in parts):
+        return f"measured from beads{f' in {files}' * names_kernel}"
     return f"{_SOURCES.get(source, 'given')}{f' as {files}' * names_kernel}"
 
 
@@ -148,7 +174,9 @@ def _noise(reports: list[Report]) -> Iterator[str]:
 
 def _model(solved: list[Entry]) -> Iterator[str]:
     reports, total = [entry.report for entry in solved], len(solved)
-    few = len({report["kernel"] for report in reports}) <= LISTED_KERNELS
+    few = (
+        len({(report["kernel"], str(report.get("optics"))) for report in reports}) <= LISTED_KERNELS
+    )
     yield f"Blur was {_shares((_blur(report, few) for report in reports), total)}."
     if borders := [report["boundary"] for report in reports if report["kernel"] != NONE]:
         words = ("periodic" if border == "circular" else "unknown" for border in borders)
@@ -158,8 +186,9 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     yield from _noise(reports)
     if filled := sum(any(FILLED in note for note in entry.notes) for entry in solved):
         yield f"Defective pixels were {_shares(['filled from their neighbours'] * filled, total)}."
-    if any(entry.figures.get("stack") for entry in solved):
-        yield "Stacks were restored plane by plane."
+    stacks = [e.report for e in solved if e.figures.get("stack") or e.report.get("volumetric")]
+    if ways := ["in 3-D" if r.get("volumetric") else "plane by plane" for r in stacks]:
+        yield f"Stacks were restored {_shares(ways, len(ways))}."
 
 
 def paragraph(entries: Sequence[Entry], options: Options, denoisers: Sequence[Any]) -> str:

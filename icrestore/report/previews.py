@@ -136,11 +136,16 @@ def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None
 
 
 def _kernel(kernels: np.ndarray, side: int) -> dict[str, Any]:
-    """From (channel, row, column), side by side."""
+    """From (channel, row, column), side by side; or from volumes, with xz under xy."""
+    caption = "{2} by {1} pixels, linear from 0 to its peak".format(*kernels.shape)
+    if kernels.ndim == 4:
+        _, depth, rows, columns = kernels.shape
+        caption = f"{columns} by {rows} by {depth} voxels, xy above xz, as the root of its values"
+        cuts = kernels[:, depth // 2], np.zeros_like(kernels[:, 0, :1]), kernels[:, :, rows // 2]
+        kernels = np.concatenate(cuts, 1).clip(min=1e-30) ** 0.5  # so that the cone shows
     shares = (kernels / kernels.max((1, 2), keepdims=True)).clip(0, 1)
     image = _image(np.hstack([*shares])[None])
     image.thumbnail((side, side), Image.Resampling.BOX)
-    caption = "{2} by {1} pixels, linear from 0 to its peak".format(*kernels.shape)
     caption += ", for each channel in turn" * (len(kernels) > 1)
     return {"image": _address(image, exact=True), "caption": caption}
 
