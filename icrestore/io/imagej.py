@@ -57,10 +57,18 @@ def _stated(metadata: dict[str, Any]) -> dict[str, list[float]]:
     return found
 
 
+def _names(metadata: dict[str, Any], count: int) -> list[str]:
+    """The planes' labels name the channels if they repeat with them."""
+    labels = metadata.get("Labels")
+    if not isinstance(labels, list) or count == 1 or len({*labels[:count]}) != count:
+        return [""] * count
+    return labels[:count] if labels == labels[:count] * (len(labels) // count) else [""] * count
+
+
 def optics(metadata: dict[str, Any]) -> Optics | None:
     """Only what is beyond doubt: a value that is always the same, or one for each channel."""
     found, count = _stated(metadata), int(positive(metadata.get("channels")) or 1)
-    if not any(found.values()) or count > MAX_CHANNELS:
+    if count > MAX_CHANNELS or not (any(names := _names(metadata, count)) or any(found.values())):
         return None
 
     def each(name: str, wanted: int) -> list[Any]:
@@ -71,8 +79,9 @@ def optics(metadata: dict[str, Any]) -> Optics | None:
             else [values[0] if len({*values}) == 1 else None] * wanted
         )
 
-    own = zip(*(each(name, count) for name in ("emission", "excitation", "pinhole")), strict=True)
-    channels = tuple(Channel("", em, ex, pinhole=pinhole) for em, ex, pinhole in own)
+    keys = ("emission", "excitation", "pinhole")
+    own = zip(names, *(each(key, count) for key in keys), strict=True)
+    channels = tuple(Channel(name, em, ex, pinhole=pinhole) for name, em, ex, pinhole in own)
     return Optics(each("na", 1)[0], each("immersion", 1)[0], channels=channels)
 
 

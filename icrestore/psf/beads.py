@@ -22,8 +22,9 @@ from icrestore.psf.spots import Spots, box
 # These are chosen, not fitted. Lengths are in full widths at half maximum.
 REACH = {2: 6, 3: 14}  # of the PSF's box in the plane: past the visible rings, or the cone
 CORE = 2  # around a bead, within which a fraction of a voxel matters, and a doublet is masked
+NARROW = (2.1, 3.1, 3.1)  # voxels: a width of 2 once smoothed, too few to interpolate between
 MOST_VOXELS = 2e8  # in all beads' boxes together, which bounds the time to some seconds
-STEPS = 12  # of conjugate gradients in each of two rounds; more change h by under 1%
+ROUNDS, STEPS = 4, 8  # of fitting the amplitudes and then h, and of conjugate gradients in each
 UNEVEN = 5  # beads, from which an uneven background can be told from their own wings
 EXPLAINED = 0.6  # of the variance above the noise. Beads give over 0.9, and other scenes little
 PLATEAU = 3  # voxels at the picture's highest value, side by side: noise never leaves so many
@@ -45,7 +46,8 @@ def _snap(values: np.ndarray, place: np.ndarray, width: np.ndarray) -> None:
     voxel, radius = np.rint(place), np.ceil(CORE * width) + 1
     where = box(voxel, radius, values.shape)
     away = sum(((i - at) / r) ** 2 for i, at, r in zip(np.ogrid[where], voxel, radius, strict=True))
-    moved = ndimage.shift(values[where], voxel - place, order=5, mode="nearest")
+    steps = (voxel - place) * (width > NARROW[-len(width) :])
+    moved = ndimage.shift(values[where], steps, order=5, mode="nearest")
     values[where] += (3 - 3 * np.sqrt(away)).clip(0, 1) * (moved - values[where])
 
 
@@ -62,12 +64,22 @@ def _mask(found: Spots) -> np.ndarray:
     return counts
 
 
+def _amplitudes(found: Spots) -> np.ndarray:
+    """Over the usual bead's. A clump's light, or a saturated bead's, is more than its height says."""
+    boxes = (
+        box(np.rint(at), np.ceil(CORE * found.width), found.light.shape) for at in found.places
+    )
+    sums = np.array([found.light[where].sum() for where in boxes])
+    height, light = (v / np.median(v[found.single]) for v in (found.heights, sums))
+    return np.where(found.single, height, np.maximum(height, light)).astype(np.float32)
+
+
 @dataclasses.dataclass
 class Field:
     """The linear map from h to the picture, where that counts and without its background."""
 
     mask: np.ndarray
-    shape: tuple[int, ...]  # of h
+    support: np.ndarray  # the voxels of h that some single bead shows
     parts: list[tuple[tuple[slice, ...], tuple[slice, ...]]]  # each bead's box in both
     amplitudes: np.ndarray
     terms: np.ndarray  # (term, pixel): the backgrounds, orthonormal under the mask
@@ -97,8 +109,18 @@ class Field:
         terms = np.array([(y**i * x**j).ravel() for i, j in powers])
         gram = terms * mask.reshape(-1, y.size).sum(0) @ terms.T
         terms = np.linalg.solve(np.linalg.cholesky(gram), terms)
-        amplitudes = found.heights / np.median(found.heights[found.single])
-        return cls(mask, tuple(2 * radius + 1), parts, amplitudes.astype(np.float32), terms)
+        support = np.zeros(2 * radius + 1, bool)
+        for _, own in itertools.compress(parts, found.single):
+            support[own] = True
+        return cls(mask, support, parts, _amplitudes(found), terms)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.support.shape
+
+    def weights(self) -> np.ndarray:
+        """How many beads of the usual brightness each voxel of h is worth."""
+        return self.adjoint(self.mask, 2)
 
     def levelled(self, picture: np.ndarray) -> np.ndarray:
         sums = (picture * self.mask).reshape(-1, self.terms.shape[1]).sum(0, np.float64)
@@ -115,13 +137,13 @@ class Field:
         h = np.zeros(self.shape, np.float32)
         for amplitude, (where, own) in zip(self.amplitudes, self.parts, strict=True):
             h[own] += amplitude**power * picture[where]
-        return h
+        return h * self.support
 
     def fitted(self, picture: np.ndarray, start: np.ndarray) -> np.ndarray:
         def gram(h: np.ndarray) -> np.ndarray:
             return self.adjoint(self.forward(h.reshape(self.shape))).ravel()
 
-        weights = self.adjoint(self.mask, 2).ravel().clip(min=1e-3)
+        weights = self.weights().ravel().clip(min=1e-3)
         size = (weights.size,) * 2
         a, m = (LinearOperator(size, f, dtype=np.float32) for f in (gram, lambda h: h / weights))
         h, _ = cg(a, self.adjoint(picture).ravel(), start.ravel(), rtol=1e-5, maxiter=STEPS, M=m)
@@ -136,13 +158,12 @@ class Field:
 
 
 def _fit(values: np.ndarray, found: Spots, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """h, and the number of beads of the usual brightness that each of its voxels is worth."""
+    """h, and its voxels' weights."""
     field = Field.of(found)
     picture = field.levelled(values)
     h = field.fitted(picture, np.zeros(field.shape, np.float32))
-    if len(field.parts) > 1:
-        level = wings.dark_level(h, field.adjoint(field.mask, 2))
-        field.refit(picture - field.forward(h), h - np.float32(level))
+    for _ in range(ROUNDS - 1 if len(field.parts) > 1 else 0):
+        field.refit(picture - field.forward(h), wings.levelled(h, field.weights())[0])
         h = field.fitted(picture, h)
     floor = noise**2 * field.mask.sum()
     left, total = (
@@ -150,7 +171,7 @@ def _fit(values: np.ndarray, found: Spots, noise: float) -> tuple[np.ndarray, np
     )
     if left - floor > (1 - EXPLAINED) * (total - floor) > 0:
         raise IcrestoreError(NO_BEADS.format("its spots are not alike"))
-    return h, field.adjoint(field.mask, 2)
+    return h, field.weights()
 
 
 def measure(counts: np.ndarray, remarks: Remarks) -> np.ndarray:
@@ -173,7 +194,8 @@ def measure(counts: np.ndarray, remarks: Remarks) -> np.ndarray:
     for place in found.places[found.single]:
         _snap(values, place, found.width)
     h, weights = _fit(values, found, noise)
-    h = wings.cleared((h - wings.dark_level(h, weights)) * (weights > 0), noise, weights)
+    h, _, around = wings.levelled(h, weights)
+    h = wings.cleared(h * (weights > 0), max(noise, around), weights)
     centre = tuple(n // 2 for n in h.shape)
     if h[centre] < h.max() / 2:
         raise IcrestoreError(NO_BEADS.format("its spots are part of a larger structure"))

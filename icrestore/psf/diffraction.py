@@ -32,7 +32,7 @@ SAMPLES, FINE_SAMPLES = 10, 50
 RINGS = 12  # Airy radii around the cone. 1.4% of an Airy pattern's light lies beyond them
 WIDEST, DEEPEST = 150, 200  # Airy radii and axial widths, which bound the time under coarse voxels
 SECTION = 12  # axial widths. A scanning PSF's light falls as 1 / z^2, and about 2% lies beyond
-NEGLIGIBLE = 0.01  # of a scanning PSF's light, which is cropped from each axis
+NEGLIGIBLE = 0.002  # of a scanning PSF's light, which is cropped from each axis
 SPARE_NODES = 24  # of the quadrature, beyond one for every three radians of phase
 FOCUS_SAMPLES = 401  # along the axis, in each of two searches for the brightest plane
 
@@ -90,21 +90,23 @@ def _overlap(radius: np.ndarray, other: float, apart: np.ndarray) -> np.ndarray:
     return area
 
 
+def _spline(knots: np.ndarray, values: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """Of (z, r) values, which are flat on the axis."""
+    return CubicSpline(knots, values, 1, ("clamped", "not-a-knot"))(r)
+
+
 def _profile(scope: Microscope, z: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
     """The PSF as (z, r) out to `reach`, and the step along r."""
     pinhole = (scope.pinhole or 0) * scope.airy_radius * scope.wavelengths[-1] / scope.wavelength
     step, coarse = (scope.airy_radius / count for count in (FINE_SAMPLES, SAMPLES))
     r = step * np.arange((reach + pinhole) / step + 2)
     knots = coarse * np.arange(r[-1] / coarse + 2)
-    first, *rest = (
-        CubicSpline(knots, intensity(scope, each, z, knots), 1, ("clamped", "not-a-knot"))(r)
-        for each in scope.wavelengths
-    )
+    first, *rest = (_spline(knots, intensity(scope, w, z, knots), r) for w in scope.wavelengths)
     if scope.kind != CONFOCAL:
         return first**2 if scope.kind == TWO_PHOTON else first, step
     # Each ring of the emitted light counts for the area of it that the pinhole passes.
-    areas = _overlap(r[:, None] + step / 2, max(pinhole, step), r)
-    return first * (rest[0] @ np.diff(areas, axis=0, prepend=0)), step
+    areas = _overlap(r[:, None] + step / 2, max(pinhole, step), knots)
+    return first * _spline(knots, rest[0] @ np.diff(areas, axis=0, prepend=0), r), step
 
 
 def _over_pixels(
@@ -136,7 +138,8 @@ def _psf(scope: Microscope, voxel: tuple[float, ...], planes: int, binning: int)
     half = min(planes - 1, MAX_PSF_RADIUS[0], max(int(reach / deep), 1))
     z = deep * np.arange(-half, half + 1)
     cone = (z[-1] + smear) * math.tan(math.asin(scope.na / scope.immersion))
-    radius = min(cone + RINGS * scope.airy_radius, WIDEST * scope.airy_radius)
+    widest = WIDEST if scope.kind == WIDEFIELD else WIDEST / 3
+    radius = min(cone + RINGS * scope.airy_radius, widest * scope.airy_radius)
     centres = [
         side * np.arange(min(math.ceil(radius / side) + binning // 2, MAX_PSF_RADIUS[1]) + 1)
         for side in (down, across)

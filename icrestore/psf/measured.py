@@ -90,6 +90,8 @@ def _resampled(
 
 def _is_saturated(plane: np.ndarray) -> bool:
     """A plateau at a camera's largest count, over its offset and a wider skirt than a disk has."""
+    if plane.ndim == 3:
+        return any(map(_is_saturated, plane[plane.max((1, 2)) == plane.max()]))
     top, plateau = float(plane.max()), int(np.count_nonzero(plane == plane.max()))
     is_limit = top >= 255 and math.log2(top + 1).is_integer()
     skirt = np.count_nonzero((plane > top / 20) & (plane < top))

@@ -8,6 +8,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage
 
+from icrestore.psf import wings
 from icrestore.psf.volumes import core
 
 CLEAR = 8  # deviations of the smoothed noise, which no field of noise reaches
@@ -47,19 +48,6 @@ def _background(smooth: np.ndarray) -> np.ndarray:
     return ndimage.zoom(np.array(levels), zoom, order=1, mode="nearest", grid_mode=True)
 
 
-def _widths(light: np.ndarray, peak: np.ndarray) -> np.ndarray:
-    """Full widths at half maximum; infinite where the border comes first."""
-    widths, half = np.zeros(light.ndim), light[*peak] / 2
-    for axis, at in enumerate(peak):
-        line = light[*peak[:axis], :, *peak[axis + 1 :]]
-        for side in (line[at:], line[at::-1]):
-            end = int(np.argmax(side < half))
-            widths[axis] += (
-                end - (half - side[end]) / (side[end - 1] - side[end]) if end else np.inf
-            )
-    return widths
-
-
 def _peaks(light: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Their indices and widths, without those that a brighter one's rings and lobes explain."""
     found = np.argwhere((light > least) & (light == ndimage.maximum_filter(light, 3)))
@@ -71,12 +59,14 @@ def _peaks(light: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
         is_lobe = (away[:, -2:].sum(1) < 0.5) & (heights[index] < 0.7 * heights[kept])
         halo = HALO * (heights[kept] / (1 + away.sum(1))).sum()
         if heights[index] > halo + least and not (is_lobe | (away.sum(1) < 0.5)).any():
-            own = _widths(light, peak)
+            own = wings.widths(light, peak)
             kept[index], widths[index] = (
                 True,
                 np.where(np.isfinite(own), own, own.min().clip(max=8)),
             )
-    return found[kept], np.reshape([_widths(light, peak) for peak in found[kept]], (-1, light.ndim))
+    return found[kept], np.reshape(
+        [wings.widths(light, peak) for peak in found[kept]], (-1, light.ndim)
+    )
 
 
 def box(place: np.ndarray, radius: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:

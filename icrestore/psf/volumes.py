@@ -43,14 +43,13 @@ def without_background(kernel: np.ndarray, remarks: Remarks) -> np.ndarray:
     if not background.has_background(scaled, rim, remarks):
         return kernel
     weights = np.ones(kernel.shape, np.float32)
-    level = wings.dark_level(scaled, weights)
+    light, level, noise = wings.levelled(scaled, weights)
     background.tell(scaled, rim, level, unit, remarks)
     if not rim.noise:
-        return (scaled - level).clip(min=0)
-    light = wings.without_hot_pixels(scaled - level, rim.noise)
-    if light.max() < background.CLEAR_PEAK * rim.noise:  # that was the spot, undersampled
-        light = scaled - level
-    return wings.cleared(light, rim.noise, weights)
+        return light.clip(min=0)
+    cooled = wings.without_hot_pixels(light, rim.noise)
+    is_spot = cooled.max() < background.CLEAR_PEAK * rim.noise  # what was taken out: undersampled
+    return wings.cleared(light if is_spot else cooled, max(noise, rim.noise), weights)
 
 
 def core(light: np.ndarray) -> np.ndarray:

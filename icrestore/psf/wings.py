@@ -11,7 +11,11 @@ from icrestore.psf.background import SIGNIFICANT
 
 # Each smoothing's deviation in pixels, and how far above its noise the light must then stand.
 # Chosen: the last is lenient, since what it leaves out is lost.
-SMOOTHINGS = ((1, 4), (2, 4), (4, 3), (8, 1.5))
+SMOOTHINGS = ((1, 4), (2, 4), (4, 3), (8, 2.5))
+# A PSF is dark beyond RINGS + SLOPE |z|, in its own widths. The cone of an NA of 1.4 in oil has a
+# slope of 6, and lower ones have less.
+RINGS, SLOPE = 4, 7
+FEWEST_DARK = 100  # voxels, to fit a plane to
 DARKEST = 0.2  # of the voxels. A cone that fills its box leaves about as many beside the focus
 
 
@@ -30,7 +34,13 @@ def _mean(values: np.ndarray, weights: np.ndarray, sigma: float) -> tuple[np.nda
     return _smoothed(values * weights, sigma) / total, total
 
 
-def dark_level(light: np.ndarray, weights: np.ndarray) -> float:
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """With hot and dead pixels brought near the rest, and the noise's own tails left alone."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    return values.clip(1.5 * low - high / 2, 1.5 * high - low / 2)
+
+
+def _darkest(light: np.ndarray, weights: np.ndarray) -> float:
     """The mean where it is darkest. Half of the voxels say where that is, and the other half how
     dark, since the lowest of noisy values are lower than their mean."""
     even, levels = sum(np.indices(light.shape, sparse=True)) % 2 == 0, []
@@ -38,10 +48,45 @@ def dark_level(light: np.ndarray, weights: np.ndarray) -> float:
         others = (weights > 0) & ~half
         around = _mean(light, weights * half, min(light.shape[-2:]) / 16)[0][others]
         dark = around <= np.quantile(around, DARKEST)
-        values = light[others][dark]
-        values = values.clip(*np.quantile(values, [0.001, 0.999]))  # against hot and dead pixels
-        levels.append(np.average(values, weights=weights[others][dark]))
+        levels.append(np.average(_tamed(light[others][dark]), weights=weights[others][dark]))
     return float(np.mean(levels))
+
+
+def widths(light: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """Full widths at half maximum; infinite where the border comes first."""
+    found, half = np.zeros(light.ndim), light[*peak] / 2
+    for axis, at in enumerate(peak):
+        line = light[*peak[:axis], :, *peak[axis + 1 :]]
+        for side in (line[at:], line[at::-1]):
+            end = int(np.argmax(side < half))
+            found[axis] += end - (half - side[end]) / (side[end - 1] - side[end]) if end else np.inf
+    return found
+
+
+def _beside_the_cone(light: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The outer voxels that no lens sends light to: far from the focus, but level with it."""
+    smooth = _mean(light - np.median(light[seen]), seen, 1)[0] * seen
+    peak = np.array(np.unravel_index(smooth.argmax(), light.shape))
+    places = zip(np.indices(light.shape, sparse=True), peak, widths(smooth, peak), strict=True)
+    *z, y, x = (np.abs(index - at) / width for index, at, width in places)
+    r = np.hypot(y, x)
+    return seen & (r > np.maximum(RINGS + SLOPE * sum(z), r.max() / 2))
+
+
+def levelled(light: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Without its background, which may slope; that background's level; and the noise around it
+    for a weight of 1, or 0 if the crop is too tight to tell."""
+    dark = _beside_the_cone(light, weights > 0)
+    if dark.sum() < FEWEST_DARK:
+        level = _darkest(light, weights)
+        return light - level, level, 0.0
+    values, root = _tamed(light[dark]), weights[dark] ** 0.5
+    places = np.argwhere(dark)[:, -2:]
+    terms = np.c_[np.ones(len(places)), places - places.mean(0)]
+    fit = np.linalg.lstsq(terms * root[:, None], values * root)[0]
+    y, x = (i - at for i, at in zip(np.indices(light.shape[-2:]), places.mean(0), strict=True))
+    noise = float(((values - terms @ fit) * root).std())
+    return light - (fit[0] + fit[1] * y + fit[2] * x), float(fit[0]), noise
 
 
 def without_hot_pixels(light: np.ndarray, noise: float) -> np.ndarray:

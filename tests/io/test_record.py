@@ -77,6 +77,7 @@ def test_a_stale_record_is_not_used(cli, png):
 @pytest.mark.parametrize(
     "change",
     [
+        {"version": 4},
         {"version": 3},
         {"version": 2},
         {"version": 2, "channel_kernels": [[[1, 1]], [[1]]]},

@@ -42,11 +42,10 @@ def test_what_is_still_one_kernel():
         np.testing.assert_allclose(psf.kernel, EACH[0])
 
 
-def test_a_stack_of_channels_is_refused():
+def test_a_stack_of_channels_is_a_volume_for_each():
     stack = np.stack([EACH] * 2).astype("f4")
     tifffile.imwrite("k.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
-    with pytest.raises(IcrestoreError, match="3-D"):
-        kernels.read("k.tif")
+    assert kernels.read("k.tif").channel_kernels.shape == stack.swapaxes(0, 1).shape
 
 
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=1, max_size=3))

@@ -86,7 +86,7 @@ def test_labels_and_separators_are_told_from_weights(text, expected):
     [
         (np.zeros((3, 3)), "empty"),
         (np.zeros((0, 3)), "empty"),
-        (np.ones((3, 5, 5)), "3-D"),
+        (np.ones((2, 2, 3, 5, 5)), "5 axes"),
         (np.array([[1, np.nan]]), "NaN"),
         (np.array([[1, -1]]), "negative"),
         (np.ones((1, 1026)), "limit of 1025"),
@@ -100,11 +100,10 @@ def test_refusals(kernel, cause):
         load(kernel)
 
 
-def test_a_ragged_table_and_a_stack_are_refused():
+def test_a_ragged_table_is_refused():
     Path("k.csv").write_text("1,2\n3\n")
-    tifffile.imwrite("k.tif", np.ones((3, 5, 5)), photometric="minisblack")
     Path("e.csv").write_text("#DIV/0!,2\n3,4\n")
-    for name, cause in (("k.csv", "line 2"), ("e.csv", "line 1"), ("k.tif", "3-D")):
+    for name, cause in (("k.csv", "line 2"), ("e.csv", "line 1")):
         with pytest.raises(IcrestoreError, match=cause):
             load(name)
 
