@@ -48,6 +48,7 @@ def _snap(values: np.ndarray, place: np.ndarray, width: np.ndarray) -> None:
     away = sum(((i - at) / r) ** 2 for i, at, r in zip(np.ogrid[where], voxel, radius, strict=True))
     steps = (voxel - place) * (width > NARROW[-len(width) :])
     moved = ndimage.shift(values[where], steps, order=5, mode="nearest")
+    moved = np.maximum(moved, ndimage.minimum_filter(values[where], 3))  # a spline undershoots
     values[where] += (3 - 3 * np.sqrt(away)).clip(0, 1) * (moved - values[where])
 
 
@@ -58,14 +59,14 @@ def _mask(found: Spots) -> np.ndarray:
     for place, height in zip(
         found.places[~found.single], found.heights[~found.single], strict=True
     ):
-        counts[box(place, radius * np.clip(height / usual, 1, 8) ** (1 / 3), counts.shape)] = False
+        counts[box(place, radius * min(height / usual, 8) ** (1 / 3), counts.shape)] = False
     for place in found.places[found.single]:
         counts[box(np.rint(place), np.ceil(found.width), counts.shape)] = True
     return counts
 
 
 def _amplitudes(found: Spots) -> np.ndarray:
-    """Over the usual bead's. A clump's light, or a saturated bead's, is more than its height says."""
+    """Over the usual bead's. A clump or a saturated bead has more light than its height says."""
     boxes = (
         box(np.rint(at), np.ceil(CORE * found.width), found.light.shape) for at in found.places
     )

@@ -31,8 +31,8 @@ from icrestore.psf.instrument import CONFOCAL, TWO_PHOTON, WIDEFIELD, Microscope
 SAMPLES, FINE_SAMPLES = 10, 50
 RINGS = 12  # Airy radii around the cone. 1.4% of an Airy pattern's light lies beyond them
 WIDEST, DEEPEST = 150, 200  # Airy radii and axial widths, which bound the time under coarse voxels
-SECTION = 12  # axial widths. A scanning PSF's light falls as 1 / z^2, and about 2% lies beyond
-NEGLIGIBLE = 0.002  # of a scanning PSF's light, which is cropped from each axis
+SECTION = 12  # axial widths. A scanning PSF's light falls as 1 / z^2, and about 1% lies beyond
+NEGLIGIBLE = {2: 0.002, 3: 0.007}  # of a scanning PSF's light: cropped from each of its axes
 SPARE_NODES = 24  # of the quadrature, beyond one for every three radians of phase
 FOCUS_SAMPLES = 401  # along the axis, in each of two searches for the brightest plane
 
@@ -152,7 +152,7 @@ def _psf(scope: Microscope, voxel: tuple[float, ...], planes: int, binning: int)
         quadrant, [(2 * half + 1 - len(z), 0), *((len(c) - 1, 0) for c in centres)], "reflect"
     )
     if scope.kind != WIDEFIELD:
-        kernel = resampling.cropped(kernel, NEGLIGIBLE)
+        kernel = resampling.cropped(kernel, NEGLIGIBLE[len(voxel)])
     return (kernel if axial else kernel[0]) / kernel.sum()
 
 

@@ -115,4 +115,6 @@ def find(values: np.ndarray, saturated: np.ndarray) -> Spots | None:
     heights = light[*peaks.T]
     single, width = _single(peaks, heights, widths, whole)
     places = [_centre(light, p, width) if one else p for p, one in zip(peaks, single, strict=True)]
-    return Spots(np.array(places, float), heights, single, width, light)
+    # What is far fainter than the beads may be their own light, and a mask would cut into it.
+    kept = heights >= FAINTER / 2 * heights[single].min(initial=heights.max())
+    return Spots(np.array(places, float)[kept], heights[kept], single[kept], width, light)

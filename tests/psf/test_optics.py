@@ -46,7 +46,7 @@ def test_a_low_aperture_gives_airys_pattern_and_a_sinc_along_the_axis():
 
 
 def plane_waves(scope, z, x):
-    """|E|^2 along x, for two polarisations, summed over a Cartesian pupil with no Bessel function."""
+    """|E|^2 along x, for two polarisations, over a Cartesian pupil with no Bessel function."""
     n, m, k = scope.immersion, scope.sample_index, 2e3 * np.pi / scope.wavelength
     u, v = (np.mgrid[:300, :300] - 149.5) / 150 * scope.na
     u, v = (side[np.hypot(u, v) < scope.na] for side in (u, v))
@@ -149,7 +149,8 @@ def test_the_file_gives_each_channels_optics_and_the_flags_come_first():
 
 
 def test_imagej_metadata_gives_the_optics():
-    info = "dObjectiveNA = 1.4\nImmersion = Oil\nEmissionWavelength #1 = 460\nEmissionWavelength #2 = 520"
+    info = "dObjectiveNA = 1.4\nImmersion = Oil\n"
+    info += "EmissionWavelength #1 = 460\nEmissionWavelength #2 = 520"
     about = {"axes": "ZCYX", "unit": "um", "spacing": 0.2, "Info": info}
     tifffile.imwrite("a.tif", STACK.pixels, imagej=True, resolution=(12.5, 12.5), metadata=about)
     assert described(formats.read(Path("a.tif")))[0].optics == described(STATED)[0].optics
