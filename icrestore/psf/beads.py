@@ -111,8 +111,8 @@ class Field:
         gram = terms * mask.reshape(-1, y.size).sum(0) @ terms.T
         terms = np.linalg.solve(np.linalg.cholesky(gram), terms)
         support = np.zeros(2 * radius + 1, bool)
-        for _, own in itertools.compress(parts, found.single):
-            support[own] = True
+        for _, shown in itertools.compress(parts, found.single):
+            support[shown] = True
         return cls(mask, support, parts, _amplitudes(found), terms)
 
     @property

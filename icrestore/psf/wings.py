@@ -67,8 +67,8 @@ def _beside_the_cone(light: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The outer voxels that no lens sends light to: far from the focus, but level with it."""
     smooth = _mean(light - np.median(light[seen]), seen, 1)[0] * seen
     peak = np.array(np.unravel_index(smooth.argmax(), light.shape))
-    places = zip(np.indices(light.shape, sparse=True), peak, widths(smooth, peak), strict=True)
-    *z, y, x = (np.abs(index - at) / width for index, at, width in places)
+    away = np.ix_(*(np.abs(np.arange(n) - at) for n, at in zip(light.shape, peak, strict=True)))
+    *z, y, x = (steps / width for steps, width in zip(away, widths(smooth, peak), strict=True))
     r = np.hypot(y, x)
     return seen & (r > np.maximum(RINGS + SLOPE * sum(z), r.max() / 2))
 
