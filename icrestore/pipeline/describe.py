@@ -7,7 +7,7 @@ import numpy as np
 
 from icrestore.degradation import FLAG, NONE, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
-from icrestore.io import record
+from icrestore.io import fits, record
 from icrestore.io.picture import Picture
 from icrestore.layout import Layout, full_scale
 from icrestore.pipeline import mosaic
@@ -47,6 +47,10 @@ def on_grid(
 ) -> Degradation:
     """With its kernel on voxels `finer` times narrower than the picture's: worked out from the
     optics, or resampled if both files state their size."""
+    if request.psf and request.psf.follows_frame:
+        if not picture.bottom_up:
+            remarks.note("the kernel has no ROWORDER, and is taken to go top-down like the picture")
+        return dataclasses.replace(degradation, kernel=fits.for_frame(degradation.kernel, picture))
     if not (request.modality or (request.psf and any(request.psf.pixel_sizes))):
         return degradation
     size, used = request.voxel_size(picture), None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from icrestore.degradation import AUTO, FLAG, Degradation
+from icrestore.degradation import AUTO, FLAG, STARS, Degradation
 from icrestore.engine.noise import NOISES, Noise, parameters_of
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import SettingError
@@ -99,8 +99,8 @@ def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
         given["correlation"] = (*lags, *lags, 1.0)[:5]
         positive("correlation", given["correlation"][4], 100)
     psf = None
-    if isinstance(kernel := given.get("kernel"), str) and kernel.lower() == AUTO:
-        given |= {"kernel": Degradation().kernel, "kernel_name": AUTO}
+    if isinstance(kernel := given.get("kernel"), str) and kernel.lower() in (AUTO, STARS):
+        given |= {"kernel": Degradation().kernel, "kernel_name": kernel.lower()}
     elif kind := kernels.modality(kernel):  # `describe` works it out, for each picture
         given |= {"kernel": Degradation().kernel, "kernel_name": kind}
         settings["kernel"] = kind
@@ -181,6 +181,8 @@ class Request:
     def fingerprint(self, picture: Picture) -> str:
         """Changes with the input or with any setting that changes the result."""
         digest = hashlib.sha256(np.ascontiguousarray(picture.pixels).data)
+        for array in (picture.variance, picture.bad):
+            digest.update(b"" if array is None else array.tobytes())
         for key, value in sorted(self.settings.items()):
             if key != "device":
                 is_array = isinstance(value, np.ndarray)

@@ -76,7 +76,7 @@ def _colours(planes: np.ndarray, remarks: Remarks) -> list[np.ndarray]:
     return [plane if plane.any() else mean for plane in planes]
 
 
-def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
+def _file(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], Picture | None]:
     if formats.identify(path) is None:
         if path.stat().st_size > 32 * MAX_KERNEL_SIDE**2:
             raise IcrestoreError(f"past the limit of {MAX_KERNEL_SIDE} pixels a side: crop it")
@@ -104,17 +104,17 @@ def _channel_volumes(array: np.ndarray) -> list[np.ndarray]:
     return list(np.moveaxis(array, axis, 0))
 
 
-def _channels(picture: Picture, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
+def _channels(picture: Picture, remarks: Remarks) -> tuple[list[np.ndarray], Picture | None]:
     if picture.format == "npy":
         return _array(picture.pixels), None
     layout, planes = Layout.of(picture.pixels, picture.axes)
     if len(planes) > 1:
-        return _volumes(picture, layout, planes), voxel_size(picture)
+        return _volumes(picture, layout, planes), picture
     colours = planes[0, : layout.colours]
     found = _colours(colours, remarks) if layout.rgb else list(colours.astype(np.float64))
     if planes.shape[1] > layout.colours:
         found = [kernel.astype(np.float64) * planes[0, -1] for kernel in found]
-    return found, voxel_size(picture)
+    return found, picture
 
 
 def _array(kernel: Any) -> list[np.ndarray]:
@@ -162,19 +162,19 @@ def _named(spec: str) -> np.ndarray:
     raise IcrestoreError(f"no such file or name: give a file, or one of {known}")
 
 
-def _beads(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], PixelSize | None]:
+def _beads(path: Path, remarks: Remarks) -> tuple[list[np.ndarray], Picture | None]:
     from icrestore.psf import beads  # noqa: PLC0415  SciPy is slow to import
 
     if not formats.is_file(path):
         raise IcrestoreError(f"no such file: write it like {BEADS}beads.tif")
-    fields, size = _channels(formats.read(path), Remarks())
+    fields, picture = _channels(formats.read(path), Remarks())
     planes = []
     for channel, field in enumerate(fields):
         own, several = Remarks(), len(fields) > 1
         with blaming(f"channel {channel + 1}") if several else contextlib.nullcontext():
             planes.append(normalise_kernel(beads.measure(np.atleast_2d(field), own)))
         remarks.add(own, channel if several else None)
-    return planes, size
+    return planes, picture
 
 
 def _is_beads(name: str) -> bool:
@@ -206,14 +206,14 @@ def modality(kernel: Any) -> str | None:
 def _one(kernel: Any, scale: int) -> Psf:
     """Names and shapes are exact. Files and arrays may have been measured."""
     named = isinstance(kernel, str | os.PathLike)
-    name, remarks, size = os.fspath(kernel) if named else "array", Remarks(), None
+    name, remarks, picture = os.fspath(kernel) if named else "array", Remarks(), None
     try:
         if not named:
             planes = corrected(_array(kernel), scale, remarks)
         elif _is_beads(name):
-            planes, size = _beads(Path(files(name)[0]), remarks)
+            planes, picture = _beads(Path(files(name)[0]), remarks)
         elif name.strip().lower() != NONE and formats.is_file(name):
-            planes, size = _file(Path(name), remarks)
+            planes, picture = _file(Path(name), remarks)
             is_saved = planes[0].ndim == 3 and formats.report_kind(Path(name)) == "kernel"
             planes = (
                 [*map(normalise_kernel, planes)] if is_saved else corrected(planes, scale, remarks)
@@ -222,7 +222,8 @@ def _one(kernel: Any, scale: int) -> Psf:
             planes = [normalise_kernel(_named(name))]
     except (IcrestoreError, OSError) as error:
         raise SettingError(f"--kernel {name}: {error}") from error
-    return Psf(tuple(planes), (size,) * len(planes), name, remarks)
+    size, follows = (voxel_size(picture), picture.follows_frame) if picture else (None, False)
+    return Psf(tuple(planes), (size,) * len(planes), name, remarks, follows)
 
 
 def _is_whole_kernel(item: Any) -> bool:
