@@ -3,12 +3,22 @@
 import re
 from typing import Any
 
-from icrestore.io.optics import Spacing, positive
+from icrestore.io.optics import MEDIA, Channel, Optics, Spacing, positive
 from icrestore.io.picture import INCH
 
+MAX_CHANNELS = 1024  # more than a spectral detector has, in a header that may say anything
 _LAYOUT = ("ImageJ", "images", "channels", "slices", "frames")
 _DISPLAY = ("min", "max", "Ranges")
 _UNITS_PER_INCH = {"nm": 2.54e7, "um": 2.54e4, "micron": 2.54e4, "mm": 25.4, "cm": 2.54, "inch": 1}
+# ImageJ has no fields for optics. These are the ends of the keys, in lower case and without spaces
+# or numbers, under which importers and people write them in the description or in its Info.
+_KEYS = {
+    "na": r"^na|lensna|objectivena|numericalaperture",
+    "immersion": r"immersion(refractiveindex|index|medium)?|^refractiveindex",
+    "emission": r"emissionwavelength|^emission|^wavelength",
+    "excitation": r"excitationwavelength|^excitation",
+    "pinhole": r"pinhole(size)?airy(units)?",
+}
 
 
 def units_per_inch(metadata: dict[str, Any]) -> float | None:
@@ -30,6 +40,49 @@ def spacing(metadata: dict[str, Any], dpi: tuple[float, float] | None) -> Spacin
         positive(INCH / dpi[0]),
         positive(metadata.get("finterval")) if in_seconds else None,
     )
+
+
+def _stated(metadata: dict[str, Any]) -> dict[str, list[float]]:
+    lines = re.findall(r"(?m)^([^=\n]{1,200})=(.{1,100})$", str(metadata.get("Info", "")))
+    found: dict[str, list[float]] = {name: [] for name in _KEYS}
+    for key, text in (*metadata.items(), *lines):
+        letters = re.sub("[^a-z]", "", key.lower())
+        for name, pattern in _KEYS.items():
+            if re.search(f"({pattern})(nm)?$", letters):
+                word = str(text).strip().lower()
+                values = (
+                    MEDIA.get(word) or positive(v.removesuffix("nm")) for v in word.split(",")
+                )
+                found[name] += filter(None, values)
+    return found
+
+
+def _names(metadata: dict[str, Any], count: int) -> list[str]:
+    """The planes' labels name the channels if they repeat with them."""
+    labels = metadata.get("Labels")
+    if not isinstance(labels, list) or count == 1 or len({*labels[:count]}) != count:
+        return [""] * count
+    return labels[:count] if labels == labels[:count] * (len(labels) // count) else [""] * count
+
+
+def optics(metadata: dict[str, Any]) -> Optics | None:
+    """Only what is beyond doubt: a value that is always the same, or one for each channel."""
+    found, count = _stated(metadata), int(positive(metadata.get("channels")) or 1)
+    if count > MAX_CHANNELS or not (any(names := _names(metadata, count)) or any(found.values())):
+        return None
+
+    def each(name: str, wanted: int) -> list[Any]:
+        values = found[name]
+        return (
+            values
+            if len(values) == wanted
+            else [values[0] if len({*values}) == 1 else None] * wanted
+        )
+
+    keys = ("emission", "excitation", "pinhole")
+    own = zip(names, *(each(key, count) for key in keys), strict=True)
+    channels = tuple(Channel(name, em, ex, pinhole=pinhole) for name, em, ex, pinhole in own)
+    return Optics(each("na", 1)[0], each("immersion", 1)[0], channels=channels)
 
 
 def update(metadata: dict[str, Any], zoom: float, retyped: bool) -> dict[str, Any]:
