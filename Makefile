@@ -37,7 +37,7 @@ paper: $(INSTALLED)
 		$(if $(JOBS),--jobs $(JOBS)) $(if $(OUT),--folder "$(OUT)")
 
 bench: $(INSTALLED)
-	$(RUN) -m icrestore.paper bench
+	$(RUN) -m icrestore.paper bench $(WHAT)
 
 measure: $(INSTALLED)
 	$(RUN) -m icrestore.paper measure $(WHAT)

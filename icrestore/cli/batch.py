@@ -49,11 +49,17 @@ def _settings(result: Result) -> Iterator[str]:
             yield f"{label}: " + " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
     if result.degradation.is_harmless and not result.history and "sigma_g" in result.estimated:
         yield "there is nothing to remove, so it is as it was; --noise or --kernel overrides this"
-    elif "kernel" in result.estimated and result.kernel_name == "none":
+    elif (
+        "kernel" in result.estimated
+        and result.kernel_name == "none"
+        and not any("its stars" in n for n in result.notes)
+    ):
         yield "the evidence for blur is weak, so it was only denoised; --kernel overrides this"
+    elif "kernel" in result.estimated and result.kernel_name == "stars":
+        yield "--save-kernel keeps the PSF"
     elif "kernel" in result.estimated and result.scale > 1:
         yield "it was taken to be reduced about its pixels' centres; --save-kernel keeps the filter"
-    elif "kernel" in result.estimated:
+    elif "kernel" in result.estimated and result.kernel.size > 1:
         yield "found a blur of {1}x{0} pixels; --save-kernel keeps it".format(*result.kernel.shape)
 
 

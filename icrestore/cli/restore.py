@@ -13,7 +13,9 @@ def restore(
     *,
     output: str | None = flags.OUTPUT,
     kernel: list[str] | None = flags.option(
-        flags.KERNELS + " auto estimates it. Repeat it to give each channel its own.", "K"
+        flags.KERNELS + " stars measures it from the frame's own, and auto estimates it. Repeat it "
+        "to give each channel its own.",
+        "K",
     ),
     scale: int | None = flags.option("Enlarge by 1, 2, 3 or 4.", "S"),
     strength: float = flags.option("1 is tuned; more is smoother.", "X", default=1.0),

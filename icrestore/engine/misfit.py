@@ -29,6 +29,7 @@ class Misfit:
     lost_flux: float = 0.0  # as a share of the picture's range
     contrast: float = 0.0  # the variance of the predicted picture, smoothed, over the measured's
     edges: float = 0.0  # see `_edges`
+    unexplained: float = 1.0  # of a volume: the residual's share of the smoothed variance
 
     def __add__(self, other: "Misfit") -> "Misfit":
         count = self.count + other.count
@@ -115,7 +116,9 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         contrast=float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
     )
     if problem.is_volume:  # its blur is never estimated, and it cannot ring below zero
-        return found
+        return dataclasses.replace(
+            found, unexplained=float((seen - predicted).var() / (seen.var() + floor))
+        )
     return dataclasses.replace(
         found,
         periodic=_periodic(plain) * max(float(plain[counted].square().mean()), 0.3),

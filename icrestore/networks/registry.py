@@ -106,7 +106,7 @@ class Priors:
     fast: UnrolledNet
     makers: list[Maker]
     warnings: Sequence[str] = ()  # about the device
-    volume_weights: Path | None = None  # in place of the bundled ones
+    volume_weights: Path | None = None  # in place of the bundled ones, for volumes or the sky
 
     @classmethod
     def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
@@ -137,6 +137,10 @@ class Priors:
     @property
     def volume(self) -> VolumeNet:
         return own(VolumeNet, self.volume_weights or bundled_path("volume"), self.device)
+
+    @property
+    def sky(self) -> VolumeNet:
+        return own(VolumeNet, self.volume_weights or bundled_path("sky"), self.device)
 
     @property
     def assessor(self) -> AssessorNet:

@@ -8,7 +8,7 @@ import typer
 
 from icrestore import cores
 from icrestore.cli.app import launch
-from icrestore.errors import SettingError
+from icrestore.errors import IcrestoreError, SettingError
 from icrestore.options import choose
 from icrestore.paper import demo, experiments, measurements, reproduce
 from icrestore.paper import whole as selection
@@ -43,12 +43,19 @@ def run_tables(
 
 
 @app.command("bench")
-def run_bench() -> None:
-    """Time icrestore beside the alternatives. Run it on an idle machine."""
-    from icrestore.paper.bench import bench  # noqa: PLC0415  deepinv is slow to import
+def run_bench(names: Annotated[list[str] | None, typer.Argument()] = None) -> None:
+    """Hold icrestore against the alternatives. Run it on an idle machine."""
+    from icrestore.paper.bench import BENCHMARKS  # noqa: PLC0415  deepinv is slow to import
 
-    for line in bench():
-        print(line, flush=True)
+    for name in names or BENCHMARKS:
+        choose("name", name, BENCHMARKS)
+        try:
+            for line in BENCHMARKS[name]():
+                print(line, flush=True)
+        except IcrestoreError as error:  # the real stacks need ICRESTORE_DATA
+            if names:
+                raise
+            print(f"{name} was left out: {error}")
 
 
 @app.command("measure")

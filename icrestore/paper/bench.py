@@ -23,6 +23,7 @@ from icrestore.engine.solvers import solve
 from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.io.picture import Picture
+from icrestore.paper import volumes
 from icrestore.psf import kernels
 
 KERNEL, NOISE = "shake2", icrestore.LaplaceGaussian(7.65, 7.65)
@@ -151,3 +152,13 @@ def bench() -> Iterator[str]:
         rate, peak = counter.get_total_flops() / times[name] / 1e9, _convolution_peak(dtype) / 1e9
         yield f"{name}: {rate:.0f} GFLOP/s, {rate / peak:.0%} of the {dtype} peak of {peak:.0f}"
     yield from _start_up()
+
+
+BENCHMARKS: dict[str, Callable[[], Iterator[str]]] = {
+    "pictures": bench,
+    "volume-speed": volumes.speed,
+    "volume-memory": volumes.memory,
+    "volume-quality": volumes.quality,
+    "twin": volumes.twin,
+    "beads": volumes.beads,
+}

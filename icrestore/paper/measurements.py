@@ -12,7 +12,7 @@ import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
-from icrestore.paper import data, fixed_points, safety
+from icrestore.paper import data, fixed_points, photometry, safety
 from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
@@ -148,5 +148,6 @@ MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
         *(size, fixed_points.prior, fixed_points.methods, fixed_points.convergence),
         *(fixed_points.certified, borders, clipping, noise, harm, levin, fmd),
         *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
+        *(photometry.stars, photometry.real_sky, photometry.hubble),
     )
 }

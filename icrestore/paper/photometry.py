@@ -1,20 +1,25 @@
 """What a restoration does to stars, measured as an astronomer would, on simulated fields."""
 
 import dataclasses
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
 from scipy import ndimage
 
 import icrestore
+from icrestore.errors import need
+from icrestore.io import formats
+from icrestore.paper import data
 from icrestore.paper.content import sky
-from icrestore.pipeline import stars
+from icrestore.psf.stars import sources
 
 APERTURE, ANNULUS = 4.5, (5.5, 7.0)  # pixels, for stars that were 4 wide
 BRIGHT, FAINT = 1e5, 4e3  # electrons
 FULL_WELL = 65535.0
-CAMERA = {"gain": 1.0, "read_noise": sky.READ_NOISE}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +62,11 @@ def figures(image: np.ndarray, field: sky.Field, full_well: float = np.inf) -> F
 
 def one_layer(frame: np.ndarray, psf: np.ndarray) -> np.ndarray:
     """`fast`, as if the frame were no star field."""
-    with mock.patch.object(stars, "survey", lambda measurement, _: (measurement, [])):
-        return icrestore.restore(frame, kernel=psf, **CAMERA).image  # type: ignore[arg-type]
+    with mock.patch("icrestore.pipeline.stars.survey", lambda measurement, _: (measurement, [])):
+        return icrestore.restore(frame, kernel=psf).image
 
 
-def simulated(seeds: range = range(6)) -> Iterator[str]:
+def stars(seeds: range = range(6)) -> Iterator[str]:
     found: dict[str, list[Figures]] = {}
     for field in map(sky.field, seeds):
         for name, image, well in (
@@ -81,3 +86,62 @@ def simulated(seeds: range = range(6)) -> Iterator[str]:
             f"faint bias {bias.mean():+.1%}; centroids {moved.max():.3f} px; "
             f"FWHM 4 to {width.mean():.2f}; galaxy {galaxy.mean():.2f} dB"
         )
+
+
+def real_sky() -> Iterator[str]:
+    """With no flags. A pixel is dug if it lies 5 deviations under the darkest sky within 20 pixels,
+    and did not before."""
+    folder = data.real("sky")
+    for path in [*sorted(folder.glob("*.f*")), min(folder.glob("hatp32/*"))]:
+        with tempfile.TemporaryDirectory() as scratch:
+            result = icrestore.restore_file(path, Path(scratch, "result.fits"))
+        y, x = formats.read(path).pixels.astype(np.float32), result.image.astype(np.float32)
+        smooth = ndimage.median_filter(y, 5)
+        ground, noise = ndimage.grey_opening(smooth, 15), 1.48 * np.median(np.abs(y - smooth))
+        lowest = ndimage.minimum_filter(smooth, 41) - 5 * noise
+        line = (
+            f"{path.name}: kernel {result.kernel_name}, {((x < lowest) & (y >= lowest)).sum()} dug"
+        )
+        found = sources(y, np.inf)
+        if "fwhm_before" in result.report:
+            peaks = tuple(found.places[found.stars].round().astype(int).T)
+            before, after = ((ndimage.maximum_filter(i, 3) - ground)[peaks] for i in (y, x))
+            rise = np.quantile(after / before, [0.1, 0.5])
+            line += ", FWHM {fwhm_before} to {fwhm_after}".format(**result.report)
+            line += f", peaks rise {rise[1]:.1f} times, and 9 in 10 by {rise[0]:.1f}"
+        yield f"{line}, {len(result.warnings)} warning(s)"
+
+
+def _hubble_scene(name: str) -> str:
+    fits, wcs = need("astropy.io.fits", "fits"), need("astropy.wcs", "fits")
+    folder, band = data.real("ground-and-space"), 2
+    y, ours = fits.getdata(folder / f"Cut_HSC{name}.fits", header=True)
+    space, theirs = fits.getdata(folder / f"Cut_HST{name}.fits", header=True)
+    y, space = y[band], ndimage.uniform_filter(space.astype(float), 5)
+    on_sky = wcs.WCS(ours).celestial.pixel_to_world(*np.indices(y.shape)[::-1])
+    places = np.array(wcs.WCS(theirs).celestial.world_to_pixel(on_sky))[::-1]
+    inside = np.logical_and(places > 12, places < len(space) - 12).all(0)
+    shifts = np.indices((13, 13)).reshape(2, -1).T[..., None] - 6
+    views = [ndimage.map_coordinates(space, places[:, inside] + s, order=1) for s in shifts]
+
+    def left(image: np.ndarray) -> float:
+        return float(1 - np.corrcoef(image[inside], views)[0, 1:].max() ** 2)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        frame, psf = Path(scratch, "frame.fits"), Path(scratch, "psf.fits")
+        fits.writeto(frame, y)
+        fits.writeto(psf, fits.getdata(folder / "PSF_HSC.fits")[band])
+
+        def restored(**flags: Any) -> float:
+            return left(icrestore.restore_file(frame, kernel=psf, **flags).image[::-1])
+
+        lucy = {n: restored(method="richardson-lucy", iterations=n) for n in (30, 100, 300, 1000)}
+        listed = ", ".join(f"{score:.3f} after {n}" for n, score in lucy.items())
+        return f"input {left(y):.3f}, fast {restored():.3f}, Richardson-Lucy {listed}"
+
+
+def hubble() -> Iterator[str]:
+    """Subaru's i band against Hubble's F814W, averaged over Subaru's pixels. The score is the share
+    of Hubble's variance that is left once a gain, a sky level and a small shift are fitted."""
+    for name in ("", "1"):
+        yield f"Cut_HSC{name}: {_hubble_scene(name)}"

@@ -15,6 +15,7 @@ from icrestore.pipeline.solve import Solution
 LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
+UNEXPLAINED = 0.01  # chosen: no model of a microscope is exact, and a bright stack shows it
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST_EDGES = 3.2  # any smooth random field is the blurred image of a rougher one
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
@@ -24,10 +25,11 @@ def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
     """What is wrong with one part's solution, as clauses."""
     if found.count < FEWEST:
         return []
+    matters = found.unexplained > UNEXPLAINED
     tests = {
         "it rings": blurred and found.overshoot / OVERSHOOT + found.ripple / RIPPLE > leeway,
-        "its residual is far larger than the noise": found.power > LOUDEST,
-        "its residual holds part of the scene": found.coarse_power > LOUDEST_COARSE,
+        "its residual is far larger than the noise": matters and found.power > LOUDEST,
+        "its residual holds part of the scene": matters and found.coarse_power > LOUDEST_COARSE,
         "it has lost a regular pattern": not blurred and found.periodic > leeway * PERIODIC,
         "it has lost or gained light": abs(found.lost_flux) > LOST_FLUX,
         "it has lost contrast": found.contrast < LEAST_CONTRAST,

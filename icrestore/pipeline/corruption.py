@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from icrestore.degradation import AUTO, NONE, Degradation
+from icrestore.degradation import NONE, Degradation
 from icrestore.engine.operators import blur_operator
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats
@@ -33,7 +33,8 @@ def prepare(settings: dict[str, Any], seed: int) -> Request:
     request = Request.of(settings | {"boundary": "circular"})
     if request.psf is None and not request.modality:
         raise SettingError(
-            f"--kernel {AUTO}: no such file or name: give the blur to apply, or {NONE}"
+            f"--kernel {request.degradation.kernel_name}: no such file or name: give the blur to "
+            f"apply, or {NONE}"
         )
     _ = from_flags(request, 1.0).noise_model
     return request

@@ -200,7 +200,9 @@ def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> 
             known = known.updated(ESTIMATE, noise="pg")
 
     def estimated(survey: Survey) -> Degradation:
-        degradation, warnings = survey.estimate(known, measurement.keep_spots)
+        degradation, warnings = survey.estimate(
+            known, measurement.keep_spots or measurement.is_starry
+        )
         measurement.warnings.extend(warnings)
         return degradation
 

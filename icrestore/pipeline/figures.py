@@ -81,9 +81,7 @@ def _noise(sections: Sections, about: Picture, used: Degradation, plane: int) ->
         )
         kernel = mosaic.half_kernel(used.kernel) if is_mosaic else kernel
         own = used.parts.get((plane, 0 if together else channel), used)
-        if (
-            used.is_volumetric
-        ):  # one plane cannot predict itself, and the measurement's mean will do
+        if used.is_volumetric:  # one plane cannot predict itself, so its local mean will do
             level = _predicted(before[channel], _AROUND, 1)
         else:
             level = _predicted(after[channel], kernel, used.scale)
@@ -109,7 +107,8 @@ class Drawing:
             "after": result.image,
             "residual": result.residual,
         }.items():
-            self.sections.add(name, array, where)
+            if array is not None:
+                self.sections.add(name, array, where)
         if self.sections.xy and not self.shown:
             starts = [part.start for part in where] or [0] * pixels.ndim
             at = [i - start for i, start in zip(self.sections.at, starts, strict=True)]
@@ -148,7 +147,7 @@ class Drawing:
         if self.shown:
             figures["notes"] = [*result.notes]
             figures["history"] = curves.convergence(result.history)
-            if result.history:
+            if result.history and "residual" in self.sections.xy:
                 figures["noise"] = _noise(self.sections, self.about, *self.shown[0])
         rest = self.allowed - curves.MOST_BYTES
         shown = (self.sections, *_channels(self.sections), self.about.spacing, used.kernels, rest)

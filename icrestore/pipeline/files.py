@@ -115,12 +115,12 @@ def _restore(
     return run(picture, request, clean, progress, task)
 
 
-def _goes_by_planes(about: Picture, request: Request) -> bool:
-    """Whether a picture may be cut into slabs, which a blur in z would cross."""
-    if "axes" in request.settings or (request.modality and "Z" in about.axes):
+def _goes_by_parts(about: Picture, request: Request) -> bool:
+    """Whether a picture may be cut up: its axes are right, and any blur in z is known by now."""
+    if "axes" in request.settings:
         return False
     if "kernel" in request.degradation.sources or request.no_record:
-        return not request.degradation.is_volumetric
+        return "Z" in about.axes or not request.degradation.is_volumetric
     with contextlib.suppress(IcrestoreError):
         return not record.parse(about.record or b"").degradation.is_volumetric
     return True
@@ -131,7 +131,7 @@ def restore_task(
 ) -> Result | None:
     """None for an earlier result that a folder's search came across. With a `budget`, the result
     has figures for a report, of so many bytes at most."""
-    if (image := slabs.large_image(task, request)) and _goes_by_planes(image.about, request):
+    if (image := slabs.large_image(task, request)) and _goes_by_parts(image.about, request):
         is_earlier = task.walked and tasks.is_result(image.about, [record.RESTORED])
         return None if is_earlier else slabs.restore(image, task, request, progress, budget)
     picture = task.read()

@@ -57,15 +57,19 @@ def run(
     reference: Picture | None,
     progress: Progress | None,
     task: Task | None = None,
+    as_floats: bool = False,
 ) -> Result:
-    """Restores a picture, from a file or not. With a `task`, the result is written too."""
+    """Restores a picture, from a file or not. With a `task`, the result is written too.
+
+    `as_floats` lets a result become floats where the picture's type cannot hold it.
+    """
     solver = Solver(request.options, request.priors(), progress)
     measurement = read(picture, "keep_spots" in request.settings)
     known, source_type = describe(measurement, request)
     if known.is_volumetric and request.save_kernel:
         kernels.check_holds_volumes(request.save_kernel)
     measurement, readings = estimate(measurement, known, solver.priors)
-    floats = task is not None and task.format(picture) in rounding.FLOAT_FORMATS
+    floats = as_floats or (task is not None and task.format(picture) in rounding.FLOAT_FORMATS)
     attempt = partial(solve, measurement, solver, reference, bool(request.residual), floats)
     used, solution = _soundest(measurement, known, readings, attempt)
     warnings = check.check(measurement, used, solution, solver.priors)

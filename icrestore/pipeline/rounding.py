@@ -10,7 +10,7 @@ DITHERED = "the counts are low, so they were dithered to keep the flux; floats a
 # Under FEWEST counts on average, dithering puts back much of the noise that was removed,
 # and any other rounding moves light from the background to the objects.
 FEWEST = 1.0
-FLOAT_FORMATS = ("tiff", "fits", "npy")
+FLOAT_FORMATS = ("tiff", "fits", "npy", "zarr")
 AS_FLOATS = "the counts are too few for integers to hold the result, so it is written as floats"
 TOO_BRIGHT = "its sharpened peaks pass the top of its type, so it is written as floats"
 CLIPPED = (

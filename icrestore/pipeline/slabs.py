@@ -1,7 +1,11 @@
-"""Restores an OME-Zarr picture that is too large to hold, a slab of planes at a time."""
+"""Restores an OME-Zarr picture that is too large to hold, a slab of planes or a block at a time."""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +13,12 @@ from icrestore.errors import blaming
 from icrestore.io import backups, formats, provenance
 from icrestore.io.atomic import folder_atomically
 from icrestore.io.log import Row
-from icrestore.io.ome_zarr import Image
+from icrestore.io.ome_zarr import Image, Where
 from icrestore.io.ome_zarr_writer import Writer
+from icrestore.io.picture import Picture
 from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
-from icrestore.pipeline import write
+from icrestore.pipeline import blocks, write
 from icrestore.pipeline.figures import Drawing
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.request import Request
@@ -39,13 +44,13 @@ def _share(progress: Progress, done: int, count: int, share: float, row: Row) ->
     progress((done + share) / count, row)
 
 
-def _together(results: list[Result]) -> Result:
-    """The first slab's settings, with the time and the remarks of all."""
+def _together(results: list[Result], parts: str) -> Result:
+    """The first part's settings, with the time and the remarks of all."""
     first, seconds = results[0], sum(result.seconds for result in results)
-    notes = [f"it was restored in {len(results)} slab(s) of whole planes"]
+    notes = [f"it was restored in {len(results)} {parts}"]
     warnings = [warning for result in results for warning in result.warnings]
     if first.estimated and len(results) > 1:
-        notes.append("each slab had its own estimates, and those of the first are reported")
+        notes.append("each had its own estimates, and those of the first are reported")
     if "kernel" in first.estimated and any(
         not np.array_equal(r.kernel, first.kernel) for r in results
     ):
@@ -54,6 +59,75 @@ def _together(results: list[Result]) -> Result:
     return first.remarked(
         [*notes, *(note for result in results for note in result.notes)], warnings
     )
+
+
+def _parts(
+    image: Image,
+    request: Request,
+    places: list[Where],
+    progress: Progress | None,
+    as_floats: bool = False,
+) -> Iterator[tuple[Picture, Result]]:
+    for done, where in enumerate(places):
+        with formats.decoding("zarr"):
+            part = image.read(where)
+        shown = progress and functools.partial(_share, progress, done, len(places))
+        yield part, run(part, request, None, shown, as_floats=as_floats)
+
+
+def _in_slabs(
+    image: Image,
+    request: Request,
+    folder: Path,
+    progress: Progress | None,
+    drawing: Drawing | None,
+    writing: Callable[[], AbstractContextManager[Any]],
+) -> tuple[Result, Writer, Picture]:
+    """The results together, and the writer with the first part that it took."""
+    slabs, results = list(image.slabs(SLAB_VALUES)), list[Result]()
+    for where, (slab, result) in zip(slabs, _parts(image, request, slabs, progress), strict=True):
+        restored = write.restored_picture(result, slab, request)
+        with writing():
+            if not results:
+                sides = zip(image.array.shape, image.about.axes, strict=True)
+                shape = tuple(n * result.scale if axis in "YX" else n for n, axis in sides)
+                writer, first = Writer(folder, restored, shape), restored
+            writer.put(restored.pixels, where)
+        if drawing:
+            drawing.add(slab.pixels, result, where)
+        results.append(dataclasses.replace(result, image=None, residual=None))
+    return _together(results, "slab(s) of whole planes"), writer, first
+
+
+def _in_blocks(
+    image: Image,
+    request: Request,
+    folder: Path,
+    progress: Progress | None,
+    drawing: Drawing | None,
+    writing: Callable[[], AbstractContextManager[Any]],
+) -> tuple[Result, Writer, Picture]:
+    """Likewise for a volume. Its blocks fade into each other, so they are summed as floats."""
+    own = dataclasses.replace(blocks.with_one_kernel(image, request), residual=False)
+    cuts, results = list(blocks.cut(image, own, SLAB_VALUES)), list[Result]()
+    parts = _parts(image, own, [block.source for block in cuts], progress, as_floats=True)
+    for block, (part, result) in zip(cuts, parts, strict=True):
+        share = block.share(result.image).astype(np.float32)
+        with writing():
+            if not results:
+                first = write.restored_picture(
+                    dataclasses.replace(result, image=share), part, request
+                )
+                writer = Writer(folder, first, image.array.shape)
+            writer.levels[0][block.target] += share
+        results.append(dataclasses.replace(result, image=None))
+    result = _together(results, "overlapping block(s), and is written as floats")
+    for where in image.slabs(SLAB_VALUES) if drawing or len(writer.levels) > 1 else ():
+        with writing():
+            writer.put(slab := writer.levels[0][where], where)
+        if drawing:
+            drawing.add(image.read(where).pixels, dataclasses.replace(result, image=slab), where)
+    return result, writer, first
 
 
 def restore(
@@ -69,28 +143,13 @@ def restore(
         request = dataclasses.replace(request, residual=True)
     if request.resume and (earlier := write.written_before(stand_in, request, task, whole=False)):
         return drawing.onto(earlier, task, image.array) if drawing else earlier
-    path, slabs, axes = task.home / task.output, list(image.slabs(SLAB_VALUES)), image.about.axes
+    path = task.home / task.output
     writing = functools.partial(blaming, f"cannot write {task.output}")
     with writing():
         formats.check_destination(path)
-    results: list[Result] = []
     with folder_atomically(path) as folder:
-        for where in slabs:
-            with formats.decoding("zarr"):
-                slab = image.read(where)
-            shown = progress and functools.partial(_share, progress, len(results), len(slabs))
-            result = run(slab, request, None, shown)
-            restored = write.restored_picture(result, slab, request)
-            with writing():
-                if not results:
-                    sides = zip(image.array.shape, axes, strict=True)
-                    shape = tuple(n * result.scale if axis in "YX" else n for n, axis in sides)
-                    writer, first = Writer(folder, restored, shape), restored
-                writer.put(restored.pixels, where)
-            if drawing:
-                drawing.add(slab.pixels, result, where)
-            results.append(dataclasses.replace(result, image=None, residual=None))
-        result = _together(results)
+        way = _in_blocks if blocks.is_volume(image, request) else _in_slabs
+        result, writer, first = way(image, request, folder, progress, drawing, writing)
         counts = full_scale(image.array.dtype)
         record = write.record_of(result, first, request, fingerprint, counts)
         with writing():

@@ -13,10 +13,13 @@ from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
 from icrestore.engine.stars.layers import Layers, with_stars_as_measured
+from icrestore.engine.stars.scene import as_volume
 from icrestore.networks.registry import Priors
-from icrestore.options import RICHARDSON_LUCY, Options
+from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.pipeline import history, rounding
 from icrestore.pipeline.normalisation import Normalisation
+
+Observers = Callable[[Tensor | float], engine.Observer]  # for the lights that an iterate lacks
 
 
 @dataclasses.dataclass
@@ -42,35 +45,60 @@ class Solver:
         """
         trace, expected = history.Trace(size), engine.expected_iterations(self.options)
         self.traces.append(trace)
-        priors, started = self.priors, time.perf_counter()
+        started = time.perf_counter()
+
+        def observer(lights: Tensor | float) -> engine.Observer:
+            def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
+                trace.add(count, residual, error(x + lights) if error else None, energy)
+                if self.progress:
+                    done = len(self.traces) - 1 + count / max(expected, count + 1)
+                    self.progress(done / self.pieces, history.row([trace], count))
+
+            return observe
+
+        in_layers = self.starry and not self._is_plain
+        solved = (self._stars if in_layers else self._scene)(problem, observer)
+        self.seconds += time.perf_counter() - started
+        return solved
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the method must meet the measurement just as it is."""
+        return bool(self.options.preset) or self.options.method == RICHARDSON_LUCY
+
+    def _scene(
+        self, problem: Problem, observer: Observers, stars: Tensor | float = 0.0
+    ) -> tuple[Tensor, Problem, Tensor]:
+        priors, needs_net = self.priors, self.options.method != RICHARDSON_LUCY
         lights: Tensor | float = 0.0
-        net = priors.volume if problem.is_volume else priors.fast
-        plain = problem.is_volume or self.options.preset or self.options.method == RICHARDSON_LUCY
-        measured, layers = problem, None
-        if self.starry and not plain and problem.operator.support_radius:
-            layers = Layers(problem)
-            problem, lights = layers.rest, layers.stars
-        bright: Tensor | float = 0.0
-        if problem.operator.shift_invariant and not plain:
-            problem, bright = engine.without_highlights(problem, priors.fast)
-            lights = lights + bright
-
-        def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
-            trace.add(count, residual, error(x + lights) if error else None, energy)
-            if self.progress:
-                done = len(self.traces) - 1 + count / max(expected, count + 1)
-                self.progress(done / self.pieces, history.row([trace], count))
-
+        if problem.operator.shift_invariant and not (problem.is_volume or self._is_plain):
+            problem, lights = engine.without_highlights(problem, priors.fast)
+        net = priors.volume if problem.is_volume and needs_net else priors.fast
+        observe = observer(lights + stars)
         x, found = engine.solve(problem, self.options, net, priors.denoisers(), observe)
         self.certificates += [found] if found else []
-        restored = x + bright
-        if layers:
-            restored = layers.joined(restored)
-            self.star_widths += [(layers.frame.camera.fwhm, layers.width)] * bool(layers.points)
-        elif self.starry and not plain:
-            restored = with_stars_as_measured(measured, restored)
-        self.seconds += time.perf_counter() - started
-        return restored, problem, x
+        return x + lights, problem, x
+
+    def _stars(self, problem: Problem, observer: Observers) -> tuple[Tensor, Problem, Tensor]:
+        if not problem.operator.support_radius:
+            x, plain, scene = self._scene(problem, observer)
+            return with_stars_as_measured(problem, x), plain, scene
+        layers = Layers(problem)
+        self.star_widths += [(layers.frame.camera.fwhm, layers.width)] * bool(layers.points)
+        if self.options.method == FAST and problem.operator.scale == 1:
+            volume, factor = as_volume(plain := layers.rest)
+            observe = observer(layers.stars)
+            deep, _ = engine.solve(
+                volume,
+                self.options,
+                self.priors.sky,
+                observe=lambda count, x, *rest: observe(count, x[:, :, 0] / factor, *rest),
+            )
+            x = scene = deep[:, :, 0] / factor
+        else:
+            x, plain, scene = self._scene(layers.rest, observer, layers.stars)
+            x = layers.without_rings(x)
+        return x + layers.stars, plain, scene
 
 
 @dataclasses.dataclass

@@ -75,7 +75,11 @@ def cut(
 
 
 def cut_volume(
-    shape: tuple[int, ...], margins: Sequence[int], circular: bool, halvings: int = 0
+    shape: tuple[int, ...],
+    margins: Sequence[int],
+    circular: bool,
+    halvings: int = 0,
+    room: int | None = None,
 ) -> list[tuple[Span, ...]]:
     """The (planes, rows, columns) of each block: the cut with least work whose blocks fit.
 
@@ -93,10 +97,10 @@ def cut_volume(
         return (math.prod(sides) + math.prod(np.add(sides, 2 * np.array(margins)).tolist())) // 2
 
     most = [max(n // (4 * blend), 1) for n, blend in zip(shape, VOLUME_BLEND, strict=True)]
-    room = min(BLOCK, voxels((1, 1, 1))) >> 2 * halvings
+    limit = min(room or BLOCK, voxels((1, 1, 1))) >> 2 * halvings
     choices = (np.unique(np.geomspace(1, n, 24).round().astype(int)).tolist() for n in most)
     counts = min(
-        itertools.product(*choices), key=lambda c: (max(voxels(c), room), math.prod(c) * voxels(c))
+        itertools.product(*choices), key=lambda c: (max(voxels(c), limit), math.prod(c) * voxels(c))
     )
     wrapped = circular and math.prod(counts) > 1
     axes = zip(shape, counts, halos, VOLUME_BLEND, MULTIPLE, strict=True)

@@ -13,6 +13,7 @@ from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine import misfit, padding
 from icrestore.engine.levels import levels
 from icrestore.engine.misfit import Misfit
+from icrestore.engine.noise import PoissonGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import otf
 from icrestore.engine.problem import Problem
@@ -92,10 +93,10 @@ def _stack(
         return
     units, span = _normalisation(counts, measurement.full_scale, degradation)
     quietest, least = 255 * (span[1] - span[0]) / WIDEST_RANGE, 0.0
-    if (
-        degradation.sources.get("offset") == ESTIMATE
-    ):  # haze in the darkest voxels may have raised it
-        least = -min(max(units.offset * units.factor, 0), max(units.brightness, 0))
+    noise = degradation.noise_model.scaled(units.factor)
+    if degradation.sources.get("offset") == ESTIMATE and isinstance(noise, PoissonGaussian):
+        # What was taken for read noise may be the photon noise of haze, over a lower offset.
+        least = -min(noise.gaussian_variance * noise.sigma_p, max(units.offset * units.factor, 0))
     total, found = np.zeros(counts.shape, np.float32), Misfit()
     for block in blocks:
         part = counts[np.ix_(*(side.source for side in block))]

@@ -135,7 +135,7 @@ def _psf(scope: Microscope, voxel: tuple[float, ...], planes: int, binning: int)
     centre = focus(scope)
     smear = abs(centre - abs(scope.depth) * scope.immersion / scope.sample_index) * bool(centre)
     reach = min(widths * scope.axial_width + 4 * smear, DEEPEST * scope.axial_width)
-    half = min(planes - 1, MAX_PSF_RADIUS[0], max(int(reach / deep), 1))
+    half = min(planes // 2, MAX_PSF_RADIUS[0], max(int(reach / deep), 1))
     z = deep * np.arange(-half, half + 1)
     cone = (z[-1] + smear) * math.tan(math.asin(scope.na / scope.immersion))
     widest = WIDEST if scope.kind == WIDEFIELD else WIDEST / 3

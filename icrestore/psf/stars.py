@@ -55,7 +55,7 @@ def is_dark_field(frame: np.ndarray) -> bool:
 
 
 def _gaussian_moments(cutout: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and covariance of the best Gaussian, by adaptive moments (Bernstein and Jarvis)."""
+    """The centre and covariance of the best Gaussian, by adaptive moments."""
     grid = np.indices(cutout.shape).reshape(2, -1) - np.array(cutout.shape)[:, None] // 2
     centre, covariance = np.zeros(2), np.eye(2) * (start / _FWHM) ** 2
     for _ in range(12):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from icrestore import __version__
-from icrestore.degradation import ESTIMATE, FLAG, NONE, RECORD
+from icrestore.degradation import ESTIMATE, FLAG, NONE, RECORD, STARS
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.report.entry import Entry
@@ -132,6 +132,8 @@ def _blur(report: Report, names_kernel: bool) -> str:
     source, name = report["sources"].get("kernel"), str(report["kernel"])
     if source == ESTIMATE and name == NONE:
         return "taken to be absent, as none was detected"
+    if name == STARS:
+        return "measured from the image's own stars"
     if source == ESTIMATE:
         return "estimated from the image" if report["scale"] == 1 else "chosen for the enlargement"
     if name == NONE:
@@ -186,6 +188,11 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     yield from _noise(reports)
     if filled := sum(any(FILLED in note for note in entry.notes) for entry in solved):
         yield f"Defective pixels were {_shares(['filled from their neighbours'] * filled, total)}."
+    if widths := [report["fwhm_after"] for report in reports if "fwhm_after" in report]:
+        yield (
+            "Point sources were fitted apart from the scene, and drawn again as circular Gaussians "
+            f"with a FWHM of {_span(widths)} pixels."
+        )
     stacks = [e.report for e in solved if e.figures.get("stack") or e.report.get("volumetric")]
     if ways := ["in 3-D" if r.get("volumetric") else "plane by plane" for r in stacks]:
         yield f"Stacks were restored {_shares(ways, len(ways))}."

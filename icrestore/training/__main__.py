@@ -24,7 +24,7 @@ def train(
     data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
     networks: Annotated[
         list[str] | None,
-        typer.Argument(help="gs, fast, volume, assessor or impulses. Default: all."),
+        typer.Argument(help="gs, fast, volume, sky, assessor or impulses. Default: all."),
     ] = None,
     minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
     out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),
@@ -50,7 +50,8 @@ def train(
     torch.manual_seed(seed)
     training, held_out = pictures.load(data, console.say)
     stacks = pictures.stacks(data) if "volume" in names else []
-    patches = pictures.Patches(training, np.random.default_rng(seed), stacks)
+    skies = pictures.skies(data) if "sky" in names else []
+    patches = pictures.Patches(training, np.random.default_rng(seed), stacks, skies)
     validation = pictures.centres(held_out).to(where)
     for name in names:
         net, target = RECIPES[name].build().to(where), out / f"{name}.safetensors"

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from icrestore.training.problems import log_uniform
 from icrestore.training.scores import device_of
 
 LAYERS, LENSES, RENEWED = 150, 60, 0.12  # kept at a time, and the chance that a draw replaces one
+IDEAL = 0.68  # the share of stacks whose PSF is known exactly
 # A stack's shape, and whether its sides are open. Periodic ones stand for a large stack's inside.
 STACKS = [
     ((12, 40, 40), False),
@@ -29,7 +30,7 @@ STACKS = [
     ((12, 40, 40), False),
     ((16, 32, 32), False),
 ]
-STACKS += [((12, 32, 32), True), ((28, 24, 24), False), ((4, 56, 56), False), ((16, 24, 32), True)]
+STACKS += [((12, 32, 32), True), ((28, 32, 32), False), ((4, 56, 56), False), ((16, 24, 32), True)]
 
 
 class Microscopes:
@@ -40,17 +41,20 @@ class Microscopes:
         self.layers: deque[np.ndarray] = deque(maxlen=LAYERS)
         self.lenses: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=LENSES)
 
-    def _kernels(self, depth: int) -> tuple[Tensor, Tensor]:
+    def _kernels(self, depth: int, ideal: bool) -> tuple[Tensor, Tensor]:
         """The true PSF, and the one that the solver is given."""
         rng = self.rng
         if len(self.lenses) < LENSES // 2 or rng.random() < RENEWED / 2:
             self.lenses.append(lenses.lens(rng))
         true, wrong = self.lenses[rng.integers(len(self.lenses))]
-        radii = (rng.integers(min(depth, 7), min(depth + 4, 20) + 1), *[rng.integers(10, 33)] * 2)
+        radii = (
+            rng.integers(min(depth // 2, 7), min(depth + 4, 20) + 1),
+            *[rng.integers(10, 33)] * 2,
+        )
         window = tuple(
             slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(true.shape, radii, strict=True)
         )
-        pair = (true, wrong[window]) if rng.random() < 0.2 else (true[window],) * 2
+        pair = (true[window],) * 2 if ideal else (true, wrong[window])
         flips = np.flatnonzero(rng.random(3) < 0.5).tolist()
         first, second = (torch.from_numpy(k / k.sum()).flip(flips) for k in pair)
         return first, second
@@ -69,6 +73,12 @@ class Microscopes:
             middle, half = shape[0] * rng.uniform(0.35, 0.65), shape[0] * rng.uniform(0.15, 0.55)
             distance = np.abs((np.arange(len(x)) - middle + len(x) / 2) % len(x) - len(x) / 2)
             x = x * ((half - distance) / rng.uniform(1, 3) + 1).clip(0, 1)[:, None, None]
+        if rng.random() < 0.3:  # one cell in the dark, with a glow of its own
+            offsets = (
+                (np.indices(x.shape).T - np.divide(shape, 2)) / rng.uniform(0.12, 0.4, 3) / shape
+            )
+            inside = (5 * (1 - np.linalg.norm(offsets, axis=-1).T)).clip(0, 1)
+            x = inside * (x + rng.uniform(0, 3) * x[frame].std())
         x = x if is_open else x[:, *frame[1:]]
         return torch.from_numpy(np.ascontiguousarray(x, np.float32))[None, None]
 
@@ -84,13 +94,21 @@ class Microscopes:
         """A problem, its frame, and the true scene there."""
         rng = self.rng
         shape, is_open = STACKS[rng.integers(len(STACKS))]
-        (true, given), x = self._kernels(shape[0]), self._scene(shape, is_open)
+        ideal = rng.random() < IDEAL
+        (true, given), x = self._kernels(shape[0], ideal), self._scene(shape, is_open)
         frame: padding.Window = (..., *map(slice, shape))
         z = blur_operator(true, x.shape[2:]).forward(x)[frame].clamp_min(0)
+        if not ideal:  # the lamp flickers
+            z = (
+                z
+                * torch.from_numpy(
+                    rng.lognormal(0, rng.uniform(0, 0.008), (shape[0], 1, 1))
+                ).float()
+            )
         top = float(z.max()) + 1e-3
         background = top * rng.choice([0, log_uniform(rng, 1e-3, 0.1), log_uniform(rng, 0.01, 2)])
         x, z = ((t + background) / (top + background) for t in (x[frame], z))
-        noise = self._noise(log_uniform(rng, 8, 15000))
+        noise = self._noise(log_uniform(rng, 8 if ideal else 60, 20000))
         y = noise.sample(z, torch.Generator().manual_seed(int(rng.integers(2**62))))
         white = rng.uniform(0.5, 0.9) if rng.random() < 0.06 else math.inf
         y, clipped = y.clamp_max(white), (y >= white).float().to(device) if white < 1 else None
@@ -117,12 +135,15 @@ def _microscopes(patches: Patches) -> Microscopes:
     return Microscopes(patches.rng, patches.stacks)
 
 
-def _error(restored: Tensor, x: Tensor, problem: Problem) -> Tensor:
-    """The log error that stands for PSNR, and a share of one in which dim voxels count too."""
+def error(restored: Tensor, x: Tensor, problem: Problem) -> Tensor:
+    """The log error that stands for PSNR, a share of one in which dim voxels count too, and the
+    share of the flux that is lost, which squares hardly notice."""
     level, floor = problem.noise_level, problem.levels[0]
     squares = ((restored - x) / level).square()
     relative = squares / (1 + (x - floor).relu() / (3 * level))
-    return 0.75 * (squares.mean() + 0.02).log() + 0.25 * (relative.mean() + 0.02).log()
+    lost = (restored - x).mean() / ((x - floor).abs().mean() + 0.1 * level)
+    logs = 0.75 * (squares.mean() + 0.02).log() + 0.25 * (relative.mean() + 0.02).log()
+    return logs + 0.8 * (lost**2 + 0.03**2).sqrt()
 
 
 def deconvolving_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
@@ -132,17 +153,23 @@ def deconvolving_loss(net: nn.Module, patches: Patches, progress: float) -> Tens
     problem, frame, x = _microscopes(patches).draw(device_of(net))
     stages = STAGES if rng.random() < 1.6 * progress - 0.2 else int(rng.integers(3, 6))
     stages = int(rng.integers(1, 11)) if rng.random() < 0.06 else stages
-    errors = [_error(estimate[frame], x, problem) for estimate in net(problem, stages)]
+    errors = [error(estimate[frame], x, problem) for estimate in net(problem, stages)]
     return errors[-1] + 0.15 * (1 - progress) * torch.stack(errors).mean()
 
 
-def deconvolving_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
-    """The gain in PSNR over the measurement, on the same drawn stacks every time."""
-    assert isinstance(net, VolumeNet)
-    microscopes, gains = Microscopes(np.random.default_rng(2**40)), []
-    for _ in range(len(held_out)):
-        problem, frame, x = microscopes.draw(held_out.device)
+def gain(
+    net: nn.Module, drawn: Iterable[tuple[Problem, padding.Window, Tensor]]
+) -> dict[str, float]:
+    """The mean gain in PSNR over the measurement."""
+    gains = []
+    for problem, frame, x in drawn:
         (restored,) = deque(net(problem), maxlen=1)
         before, after = ((t[frame] - x).square().mean() for t in (problem.y, restored))
         gains.append(float(10 * (before / after).log10()))
     return {"gain": float(np.mean(gains))}
+
+
+def deconvolving_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
+    """On the same drawn stacks every time."""
+    microscopes = Microscopes(np.random.default_rng(2**40))
+    return gain(net, (microscopes.draw(held_out.device) for _ in held_out))

@@ -10,16 +10,19 @@ DEPTH, SIDE, GRID = 41, 65, 96
 
 def _intensity(cutoff: float, sine: float, step: float, aberrations: np.ndarray) -> np.ndarray:
     """`cutoff` is NA / wavelength in cycles a pixel, `sine` is NA / index, and `step` is the axial
-    bandwidth in cycles a plane. `aberrations` are spherical, two astigmatisms and two comas."""
+    bandwidth in cycles a plane. `aberrations` are spherical, two astigmatisms and two comas,
+    and then the loss of amplitude at the pupil's rim."""
     down, across = np.meshgrid(*[fft.fftfreq(2 * GRID, 0.5) / cutoff] * 2, indexing="ij")
     r2 = down**2 + across**2
     shapes = [6 * r2**2 - 6 * r2, down**2 - across**2, 2 * down * across]
     shapes += [(3 * r2 - 2) * down, (3 * r2 - 2) * across]
     axial = np.sqrt(1 - sine**2 * r2.clip(max=1)) / (1 - np.sqrt(1 - sine**2))
     planes, inside = (np.arange(DEPTH) - DEPTH // 2)[:, None], r2 <= 1
-    phase = 2 * np.pi * step * planes * axial[inside] + np.tensordot(aberrations, shapes, 1)[inside]
+    phase = (
+        2 * np.pi * step * planes * axial[inside] + np.tensordot(aberrations[:5], shapes, 1)[inside]
+    )
     pupils = np.zeros((DEPTH, *r2.shape), np.complex64)
-    pupils[:, inside] = np.exp(1j * phase)
+    pupils[:, inside] = np.exp(1j * phase - aberrations[5] * r2[inside])
     fine = fft.fftshift(np.abs(fft.ifft2(pupils)) ** 2, (1, 2))
     for axis in (1, 2):  # each pixel gathers the light over its area
         fine = ndimage.convolve1d(fine, [1, 2, 1], axis).take(range(0, 2 * GRID, 2), axis)
@@ -29,9 +32,10 @@ def _intensity(cutoff: float, sine: float, step: float, aberrations: np.ndarray)
 
 def lens(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A widefield, confocal, two-photon or light-sheet PSF, and a somewhat wrong model of it."""
-    cutoff, sine = log_uniform(rng, 0.1, 0.5), rng.uniform(0.55, 0.96)
+    cutoff = log_uniform(rng, *((0.5, 0.9) if rng.random() < 0.12 else (0.1, 0.5)))
+    sine = rng.uniform(0.55, 0.96)
     step = float(np.clip(1.3 * cutoff * rng.lognormal(0, 0.45), 0.1, 0.9))
-    aberrations = rng.normal(0, 0.5, 5) * (rng.random() < 0.35)
+    aberrations = np.append(rng.normal(0, 0.5, 5) * (rng.random() < 0.35), rng.uniform(-0.5, 0.7))
     kind, pinhole, sheet = (
         rng.random(),
         rng.uniform(0.03, 0.45) / cutoff,
@@ -51,5 +55,6 @@ def lens(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
             return light * ndimage.gaussian_filter(light, (0, pinhole, pinhole))
         return light
 
-    wrong = psf(rng.lognormal(-0.05, 0.08), rng.lognormal(-0.08, 0.12), rng.normal(0, 0.3, 5))
-    return psf(1, 1, np.zeros(5)).astype(np.float32), wrong.astype(np.float32)
+    errors = np.append(rng.normal(0, 0.4, 5), rng.uniform(-1.2, 0.3))
+    wrong = psf(rng.lognormal(-0.05, 0.14), rng.lognormal(-0.1, 0.25), errors)
+    return psf(1, 1, np.zeros(6)).astype(np.float32), wrong.astype(np.float32)

@@ -61,6 +61,16 @@ def stacks(folder: Path) -> list[np.ndarray]:
     return [np.nan_to_num(stack) for stack in found]
 
 
+def skies(folder: Path) -> list[np.ndarray]:
+    """The folder's FITS frames, in their own linear values."""
+    found: list[np.ndarray] = []
+    for path in folders.pictures(folder):
+        with contextlib.suppress(IcrestoreError):
+            if (picture := formats.read(path)).format == "fits" and picture.pixels.ndim == 2:
+                found.append(np.nan_to_num(picture.pixels, posinf=0, neginf=0))
+    return found
+
+
 def centres(photos: list[np.ndarray]) -> Tensor:
     """A batch for validation."""
     corners = (((n - SMALLEST) // 2 for n in photo.shape[:2]) for photo in photos)
@@ -81,9 +91,13 @@ class Patches:
     """Draws augmented patches from photographs, reduced copies of them, and drawn scenes."""
 
     def __init__(
-        self, photos: list[np.ndarray], rng: np.random.Generator, stacks: Sequence[np.ndarray] = ()
+        self,
+        photos: list[np.ndarray],
+        rng: np.random.Generator,
+        stacks: Sequence[np.ndarray] = (),
+        skies: Sequence[np.ndarray] = (),
     ) -> None:
-        self.rng, self.stacks = rng, stacks
+        self.rng, self.stacks, self.skies = rng, stacks, skies
         # A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy.
         grey = [bool((photo[::8, ::8] == photo[::8, ::8, :1]).all()) for photo in photos]
         self.frames = [reduced(p, 2.5) for p, is_grey in zip(photos, grey, strict=True) if is_grey]

@@ -35,7 +35,7 @@ TRUTH_SHARE = 0.15
 UNSTABLE, LONGEST_ADJOINT = 4, 15
 # The Hessian's eigenvalues are penalised outside this range. It is narrower than -1 to 1, since a
 # whole picture has worse places than a few patches do.
-LEAST, GREATEST, GREATEST_UNDER_NOISE = -0.7, 0.92, 0.87
+LEAST, GREATEST, GREATEST_UNDER_NOISE = -0.7, 0.87, 0.81
 PROBE_STEPS = 16
 BATCHES = ((5, 40), (4, 48), (3, 56), (2, 72))  # patches, and their side
 
@@ -159,7 +159,7 @@ def prior_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
         return denoising_loss(net, patches, 4)[0]
     restoring, penalty = fixed_point_loss(net, patches)
     denoising, other = denoising_loss(net, patches, 1)
-    firmness = 0.15 + 0.5 * progress**2
+    firmness = 0.15 + 0.8 * progress**2
     return restoring + DENOISING_SHARE * denoising + firmness * (penalty + other)
 
 

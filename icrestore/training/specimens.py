@@ -111,7 +111,7 @@ def _from_stack(rng: Rng, stack: np.ndarray) -> np.ndarray:
 
 KINDS: list[Callable[[Rng, float], np.ndarray]] = [
     *[_points, _threads, _bodies] * 4,
-    *(_threads, _bodies, _sheets, _sheets, _walls, _clouds, _clouds),
+    *(_threads, _bodies, _sheets, _sheets, _walls, *[_clouds] * 4),
 ]
 
 

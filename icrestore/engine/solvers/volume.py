@@ -41,8 +41,8 @@ class _State:
 
 
 class VolumeNet(nn.Module):
-    """One U-Net serves every stage. A small network reads the PSF, the noise and the stage's place
-    in the run, and sets the splitting and the U-Net's thresholds from them.
+    """One U-Net serves every stage. A small network reads the PSF, the noise, the stage's place
+    in the run and the last misfit, and sets the splitting and the U-Net's thresholds from them.
 
     The U-Net sees values over the local noise, through a logarithm, so that a bright spot does not
     set the scale of the rest.
@@ -54,7 +54,8 @@ class VolumeNet(nn.Module):
         self.embed = nn.Linear(64, EMBEDDING)
         self.splitting = nn.Linear(64, 8)
         self.prior = VolumeUNet(6, 4)
-        for parameter in self.splitting.parameters():
+        self.misfits = nn.Linear(2, 64, bias=False)
+        for parameter in (*self.splitting.parameters(), *self.misfits.parameters()):
             nn.init.zeros_(parameter)
 
     def forward(
@@ -69,7 +70,7 @@ class VolumeNet(nn.Module):
         descriptors, contrast = _descriptors(problem), max((top - floor) / level, 1)
         usual_rho = problem.operator.noise_gain * (contrast / 10) ** -0.6
         x = problem.operator.forward((problem.y - floor) / level)
-        zero = x.new_zeros(())
+        zero, misfit = x.new_zeros(()), x.new_zeros(2)
         state, memory = _State(x, x, x, zero, zero, zero), dict[int, Tensor]()
         for stage in range(stages):
             when = [
@@ -78,7 +79,8 @@ class VolumeNet(nn.Module):
                 stage == stages - 1,
                 math.log(stages / STAGES),
             ]
-            hidden = self.describe(x.new_tensor([[*descriptors, *when]]))
+            hidden = self.describe[0](x.new_tensor([[*descriptors, *when]])) + self.misfits(misfit)
+            hidden = self.describe[1:](hidden)
             mu, rho, size, slope, relax, sure, momentum, doubt = 2 * self.splitting(hidden)[0]
             target, weight = _measurements(problem, state.z, doubt.exp())
             penalties = 0.3 * mu.exp(), usual_rho * rho.exp()
@@ -97,6 +99,7 @@ class VolumeNet(nn.Module):
             del steps, share, spectrum
             fit = (target - state.z)[box] * weight[box].sqrt()
             seen = (weight[box] > 0).to(fit.dtype)
+            misfit = _misfit(fit.detach(), state.z[box].detach() * seen)
             del target, weight
             with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
                 v = self._expect(problem, state, box, fit, seen, penalties[1], hidden, memory)
@@ -170,6 +173,18 @@ def _measurements(problem: Problem, z: Tensor, doubt: Tensor) -> tuple[Tensor, T
     return z.detach() + residual / level, problem.weighted(weight)
 
 
+def _misfit(fit: Tensor, z: Tensor) -> Tensor:
+    """The log of the residual's power at two scales, where the light is. Noise alone gives 0, and a
+    wrong PSF far more, which tells the next stage to hold to the data less."""
+    powers = []
+    for sides in ((1, 2, 2), (2, 3, 3)):
+        block = [min(side, n) for side, n in zip(sides, fit.shape[2:], strict=True)]
+        fit, z = F.avg_pool3d(fit, block) * math.prod(block) ** 0.5, F.avg_pool3d(z, block)
+        light = z.relu() + 0.1
+        powers.append(((light * fit**2).sum() / light.sum()).clamp_min(0.3).log())
+    return torch.stack(powers)
+
+
 def _log(t: Tensor) -> Tensor:
     """Linear near zero, and logarithmic far from it on either side."""
     return t.abs().log1p().copysign(t)
@@ -195,7 +210,9 @@ def _descriptors(problem: Problem) -> list[float]:
         [overlap[*(i % n for i, n in zip(lag, a.shape, strict=True))] for lag in lags]
     )
     z1, z3, y1, x1, y3, x3 = ((1.01 - values / overlap[0, 0, 0]).log() + 1).tolist()
-    dark, bright = problem.noise.variance(torch.tensor([floor, top])).log().tolist()
+    dark, bright = (
+        problem.noise.variance(torch.tensor([floor, top], dtype=torch.float32)).log().tolist()
+    )
     heights = (top - floor, problem.brightness - floor, floor - problem.least)
     light = [math.log1p(max(height, 0) / level) / 2 - 1 for height in heights]
     blur = [math.log(a.noise_gain) / 2 + 2.5, z1, z3, (y1 + x1) / 2, (y3 + x3) / 2]

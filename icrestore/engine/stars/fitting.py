@@ -16,12 +16,13 @@ from icrestore.engine.operators.fourier import dft, inverse_dft
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
 from icrestore.engine.stars.points import FWHM, ORDERS, Camera, Points, window
+from icrestore.engine.stars.scene import in_band
 
 # These were chosen on simulated fields, apart from those of `make measure`.
 DETECTED = 5.0  # deviations: pure sky has one such peak in about five million pixels
 KEPT = 4.0  # the same after the fit, whose free background costs a little
-# On a scene, a point must pass its texture by OVER_TEXTURE deviations, and have CONTRAST against its
-# glow above the SKY, which is a quantile; or else pass texture and noise PLAINLY.
+# On a scene, a point must pass its texture by OVER_TEXTURE deviations, and have CONTRAST against
+# its glow above the SKY, which is a quantile; or else pass texture and noise PLAINLY.
 OVER_TEXTURE, CONTRAST, SKY, PLAINLY = 7.0, 0.6, 0.2, 25.0
 SPILL = 0.2  # of a saturated pixel's value: with more from a point, the point explains it
 ROUNDS, STEPS, DAMPING = 2, 6, 0.7
@@ -67,17 +68,13 @@ class Frame:
         if problem.clipped is not None:
             self.clipped = problem.clipped[0, 0] > 0
         self.near_clipped = dilated(self.clipped.to(self.y), 2) > 0  # charge leaks from a full well
-        self.in_band, scale = self._in_band(), float(torch.as_tensor(problem.noise_scale).max())
+        self.in_band, scale = (
+            in_band(problem, self.camera),
+            float(torch.as_tensor(problem.noise_scale).max()),
+        )
         self.noise = problem.noise.variance(gaussian_blur(self.y, 0.7)) * self.in_band * scale**2
         if problem.trust is not None:
             self.noise = self.noise / problem.trust[0, 0].clamp_min(1e-6)
-
-    def _in_band(self) -> float:
-        """The noise's power where the PSF has its own, as a multiple of the model's variance."""
-        if (spectrum := self.problem.noise_spectrum) is None:
-            return 1.0
-        power = self.camera.h_dft.abs().square()
-        return float((spectrum[0, 0] * power).sum() / power.sum())
 
     def _new(self, known: Points) -> Points:
         """Peaks of the matched filter, with a smooth background taken out of it."""
@@ -211,7 +208,7 @@ class Frame:
         return fill(rest[None, None], known)[0, 0].lerp(rest, trust.sqrt()), trust
 
     def _stand_out(self, points: Points) -> Tensor:
-        """Whether each is brighter than the scene's own texture could be, such as a galaxy's clumps.
+        """Whether each is brighter than the scene's own texture, such as a galaxy's clumps.
 
         That texture is read from its troughs, which fitting points to its crests does not remove.
         """

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from icrestore.engine.operators import fourier_filter
 from icrestore.engine.problem import Problem
-from icrestore.engine.stars.fitting import PSF_ERROR, Frame, dilated, gaussian_blur
+from icrestore.engine.stars.fitting import PSF_ERROR, SKY, Frame, dilated, gaussian_blur
 from icrestore.engine.stars.points import Points
 
 NARROWING = 0.5  # a star's FWHM after, over that before
 NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
-WING_ERROR = 0.1  # the least share of the wings that is taken to be wrong
+WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bright stars show it
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
+DOMINANT = 3  # times the scene's glow and noise: where a star is fainter, leftovers are not its own
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
 GLOW = 0.5  # and keeps this share of any glow above that, which is even for a FWHM around
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
@@ -45,24 +46,26 @@ class Layers:
         left = ((frame.y - glare - frame.under(glare, glare)[0]) / glare).abs()
         usable = (frame.measured > 0.5) & ~frame.near_clipped
 
-        def share(where: Tensor, least: float) -> float:
-            clear = where & usable & (least * glare > frame.noise.sqrt())
-            return min(max(float(left[clear].median()), least), 0.3) if clear.sum() > 20 else least
+        def share(where: Tensor, usual: float) -> float:
+            clear = where & usable & (usual * glare > 2 * frame.noise.sqrt())
+            return float(left[clear].median().clamp(usual / 4, 0.3)) if clear.sum() > 20 else usual
 
         in_wings = wings > glare / 2
-        return share(~in_wings, PSF_ERROR / 2) * glare + share(in_wings, WING_ERROR) * wings
+        return share(~in_wings, PSF_ERROR) * glare + share(in_wings, WING_ERROR) * wings
 
     def _with_all_their_light(self) -> Points:
         """Where the scene was filled in, what is left over is a star's. So a PSF
         of the wrong shape does not change a bright star's flux."""
         frame, points = self.frame, self.points
         left = (frame.y - self.glare - self.rest.y[0, 0]) * frame.measured * ~frame.near_clipped
-        ratio = left / self.glare.clamp_min(frame.noise.sqrt())
+        scene = self.rest.y[0, 0]
+        doubt = DOMINANT * ((scene - scene[::4, ::4].quantile(SKY)).abs() + frame.noise.sqrt())
+        ratio = left * self.glare / (self.glare**2 + doubt**2)
         gathered = fourier_filter(ratio, frame.camera.h_dft.conj())
         factor = (1 + gathered[points.pixels(frame.camera.grid)]).clamp(0.5, 2)
         return dataclasses.replace(points, flux=points.flux * factor)
 
-    def _without_rings(self, scene: Tensor) -> Tensor:
+    def without_rings(self, scene: Tensor) -> Tensor:
         """Light cannot be negative, so nothing is darker than the sky. What lifts a ring is taken
         from the source inside it."""
         rest, fwhm = self.rest, self.frame.camera.fwhm
@@ -76,10 +79,6 @@ class Layers:
         reach, tiny = fwhm * rest.operator.scale, 1e-3 * rest.noise_level
         taken = gaussian_blur(below / gaussian_blur(above, reach).clamp_min(tiny), reach)
         return floor + above * (1 - taken).clamp(0, 1)
-
-    def joined(self, scene: Tensor) -> Tensor:
-        """The result, from the solution of `rest`."""
-        return self._without_rings(scene) + self.stars
 
 
 def with_stars_as_measured(problem: Problem, x: Tensor) -> Tensor:

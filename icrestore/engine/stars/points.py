@@ -65,7 +65,11 @@ def window(corner: Tensor, side: int, grid: tuple[int, ...]) -> tuple[Tensor, Te
 
 def half_maximum_width(psf: Tensor) -> float:
     """The diameter of the disk that has as much area as the PSF has above half its peak."""
-    fine = torch.nn.functional.interpolate(psf[None, None], scale_factor=7, mode="bicubic")
+    down, across = (
+        (torch.arange(7 * n).to(psf)[:, None] / 7 - torch.arange(n).to(psf)).sinc()
+        for n in psf.shape
+    )
+    fine = down @ psf @ across.T
     return 2 * math.sqrt(float((fine >= fine.max() / 2).sum()) / math.pi) / 7
 
 

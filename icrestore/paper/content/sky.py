@@ -18,8 +18,9 @@ class Field:
     fluxes: np.ndarray
 
 
-def _moffat(down: np.ndarray, across: np.ndarray, fwhm: float, beta: float) -> np.ndarray:
+def _moffat(offsets: np.ndarray, fwhm: float, beta: float) -> np.ndarray:
     """Slightly elliptical, and of unit flux."""
+    down, across = offsets
     width2 = fwhm**2 / 4 / (2 ** (1 / beta) - 1)
     r2 = ((down + 0.08 * across) * 1.05) ** 2 + (across / 1.05) ** 2
     return (beta - 1) / (np.pi * width2) * (1 + r2 / width2) ** -beta
@@ -45,10 +46,10 @@ def field(seed: int, side: int = 320, stars: int = 70, fwhm: float = 4.0) -> Fie
         places += [place] * all(np.hypot(*(place - other)) > 3.5 * fwhm for other in places)
     fluxes = FLUXES[0] * (FLUXES[1] / FLUXES[0]) ** np.linspace(0, 1, stars) ** 2
     beta, radius = rng.uniform(2.8, 4.5), round(6 * fwhm)
-    psf = _moffat(*(np.indices((2 * radius + 1,) * 2) - radius), fwhm, beta)
+    psf = _moffat(np.indices((2 * radius + 1,) * 2) - radius, fwhm, beta)
     galaxy, psf = _galaxy(rng, side), psf / psf.sum()
     light = SKY + signal.fftconvolve(np.pad(galaxy, radius, "edge"), psf, "valid")
     for place, flux in zip(places, fluxes, strict=True):
-        light += flux * _moffat(*(np.indices(light.shape) - place[:, None, None]), fwhm, beta)
+        light += flux * _moffat(np.indices(light.shape) - place[:, None, None], fwhm, beta)
     frame = rng.poisson(light) + rng.normal(0, READ_NOISE, light.shape)
     return Field(frame.astype(np.float32), psf, galaxy, np.reshape(places, (-1, 2)), fluxes)

@@ -1,0 +1,167 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from scipy import ndimage, signal
+
+import icrestore
+from icrestore.engine.solvers.methods import METHODS
+from icrestore.io import formats
+from icrestore.io.optics import Channel, Optics, Spacing
+from icrestore.io.picture import Picture
+from icrestore.paper import volumes
+from icrestore.paper.content.stacks import VOXEL
+from icrestore.pipeline import slabs, tiles
+from icrestore.psf import diffraction
+
+CAMERA = {"gain": 1, "read_noise": 2}
+PSF = diffraction.psf(volumes.SCOPE, VOXEL, 9)[:, 10:-10, 10:-10]
+PSF = PSF / PSF.sum()
+
+
+def stack(shape=(12, 40, 40), photons=300, seed=50):
+    rng = np.random.default_rng(seed)
+    x = volumes.stacks.specimen("all three", tuple(np.add(shape, PSF.shape) - 1), rng)
+    light = signal.fftconvolve(x, PSF, "valid").clip(0)
+    gain = photons / light.max()
+    y = rng.poisson(gain * light) + rng.normal(0, 2, shape)
+    return gain * x[tuple(slice(n // 2, -(n // 2)) for n in PSF.shape)], y.astype(np.float32)
+
+
+def gain_db(image, y, x):
+    return 10 * np.log10(np.mean((y - x) ** 2) / np.mean((image - x) ** 2))
+
+
+@pytest.mark.parametrize("photons", [30, 3000])
+def test_fast_beats_the_heavy_ball_at_its_best_and_keeps_the_flux(photons):
+    x, y = stack((16, 48, 48), photons)
+    result = icrestore.restore(y, kernel=PSF)
+    best = volumes._at_its_best(volumes.lucy(y, PSF, heavy_ball=True), x)
+    assert volumes._psnr(result.image, x) > best + 1.5
+    assert result.image.sum() == pytest.approx(x.sum(), rel=0.04)
+    assert result.image.min() >= 0
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("method", [*METHODS, "richardson-lucy"])
+def test_every_method_takes_a_volume(method):
+    x, y = stack((6, 24, 24))
+    steps = 30 if method == "richardson-lucy" else 8
+    result = icrestore.restore(y, kernel=PSF, method=method, iterations=steps, **CAMERA)
+    assert gain_db(result.image, y, x) > 1
+
+
+def test_a_3d_denoiser_is_given_the_volume_and_any_other_its_planes():
+    seen, y = set(), stack((6, 16, 16))[1]
+
+    def denoise(x, sigma):
+        seen.add(x.ndim)
+        return x
+
+    for denoise.takes_volumes, axes in ((False, 4), (True, 5)):
+        seen.clear()
+        icrestore.restore(y, kernel=PSF, method="pgd", denoiser=denoise, iterations=2, **CAMERA)
+        assert seen == {axes}
+
+
+def test_blocks_leave_no_seams(monkeypatch):
+    x, y = stack((12, 100, 64))
+    whole = icrestore.restore(y, kernel=PSF, **CAMERA).image
+    monkeypatch.setattr(tiles, "BLOCK", 120_000)
+    assert len(tiles.cut_volume(y.shape, [4, 8, 8], False)) > 1
+    parts = icrestore.restore(y, kernel=PSF, **CAMERA).image
+    assert gain_db(parts, whole, x) > -0.15
+    assert np.abs(parts - whole).max() < 0.05 * x.max()
+
+
+@pytest.mark.parametrize("axes", ["TZCYX", "CZTYX"])
+def test_each_channel_and_time_point_is_its_own_volume(axes):
+    each = np.array([[stack((6, 24, 24), 100 * 5**c, t)[1] for c in (0, 1)] for t in (0, 1)])
+    order = ["TCZYX".index(axis) for axis in axes]
+    whole = icrestore.restore(each.transpose(order), kernel=PSF, axes=axes, **CAMERA).image
+    alone = icrestore.restore(each[1, 0], kernel=PSF, **CAMERA).image
+    np.testing.assert_allclose(whole.transpose(np.argsort(order))[1, 0], alone, atol=1e-3)
+
+
+def test_an_ome_stack_needs_only_the_kind_of_microscope(cli):
+    x, y = stack()
+    optics = Optics(1.4, 1.515, channels=(Channel("GFP", 520),))
+    pixels = (y + 100).round().astype(np.uint16)
+    formats.write(Path("a.ome.tif"), Picture(pixels, "ZYX", spacing=Spacing(*VOXEL), optics=optics))
+    (row,) = cli(
+        "restore a.ome.tif --kernel widefield --json --residual r.tif --report r.html"
+    ).json
+    result = formats.read(Path(row["output"]))
+    assert (result.axes, result.optics.channels[0].name) == ("ZYX", "GFP")
+    assert result.spacing[:3] == pytest.approx(VOXEL)
+    assert np.corrcoef(result.pixels.ravel(), x.ravel())[0, 1] > 0.9
+    assert tifffile.imread("r.tif").std() == pytest.approx(1, abs=0.2)
+
+
+def test_light_gathered_past_the_types_top_is_never_lost_in_silence(cli):
+    x = np.zeros((12, 32, 32))
+    x[6, 16, 16] = 200 / PSF.max()
+    y = (
+        np.random.default_rng(0)
+        .poisson(signal.fftconvolve(x, PSF, "same").clip(0) + 3)
+        .astype(np.uint8)
+    )
+    assert "cut off" in icrestore.restore(y, kernel=PSF).warnings[0]
+    tifffile.imwrite("a.tif", y, metadata={"axes": "ZYX"})
+    written = icrestore.restore_file("a.tif", kernel=PSF).image
+    assert written.dtype == np.float32
+    assert (written[3:10, 12:21, 12:21] - 3).sum() == pytest.approx(x.sum(), rel=0.04)
+
+
+def test_gaps_saturation_and_a_subtracted_background_do_no_harm():
+    x, y = stack()
+    usual = gain_db(icrestore.restore(y, kernel=PSF).image, y, x)
+    holed = y.copy()
+    holed[5, 10:14, 10:14] = holed[:, 30, 7] = np.nan
+    assert gain_db(icrestore.restore(holed, kernel=PSF).image, y, x) > usual - 1
+    assert gain_db(icrestore.restore(y - 40, kernel=PSF).image + 40, y, x) > usual - 1
+    clipped = y.clip(0, 255).round().astype(np.uint8)
+    tifffile.imwrite("a.tif", clipped, metadata={"axes": "ZYX"})
+    assert gain_db(icrestore.restore_file("a.tif", kernel=PSF).image, y, x) > usual - 1.5
+
+
+@pytest.mark.parametrize("shape", [(2, 9, 9), (5, 5, 40), (7, 33, 5)])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_tiny_and_flat_stacks_keep_their_level(shape, noise):
+    y = np.random.default_rng(0).normal(50, noise, shape)
+    assert icrestore.restore(y, kernel=PSF, axes="ZYX").image.mean() == pytest.approx(50, rel=0.03)
+
+
+def test_a_psf_that_is_far_too_wide_gets_a_warning():
+    y = ndimage.gaussian_filter(stack(photons=3000)[0], 0.5)
+    y = np.random.default_rng(0).poisson(y).astype(np.float32)
+    wide = ndimage.gaussian_filter(np.pad(PSF, 3), 2)
+    assert any("doubtful" in warning for warning in icrestore.restore(y, kernel=wide).warnings)
+
+
+def test_a_volume_too_large_to_hold_goes_in_blocks_on_disk(monkeypatch):
+    x, y = stack((12, 100, 48))
+    formats.write(Path("a.ome.zarr"), Picture(y.clip(0).round().astype(np.uint16), "ZYX"))
+    whole = icrestore.restore_file("a.ome.zarr", "whole.ome.zarr", kernel=PSF).image
+    monkeypatch.setattr(slabs, "SLAB_VALUES", 57_000)
+    result = icrestore.restore_file("a.ome.zarr", "parts.ome.zarr", kernel=PSF, report="r.html")
+    assert any("overlapping block" in note for note in result.notes)
+    assert not any("cannot show" in note for note in result.notes)
+    assert gain_db(formats.read(Path("parts.ome.zarr")).pixels, whole, x) > -0.3
+
+
+def test_a_corrupted_volume_is_restored_from_its_record(cli):
+    x = stack((12, 32, 32))[0]
+    tifffile.imwrite("x.tif", (x / x.max()).astype(np.float32), metadata={"axes": "ZYX"})
+    tifffile.imwrite("k.tif", PSF, metadata={"axes": "ZYX"})
+    cli("corrupt x.tif -o y.tif --kernel k.tif --noise pg --sigma-p 5000 --sigma-g 0.1 --seed 0")
+    (before,) = cli("evaluate y.tif x.tif --json").json
+    (after,) = cli("restore y.tif --reference x.tif --json").json
+    assert after["psnr"] > before["psnr"] + 6
+
+
+def test_a_tensor_stays_a_tensor():
+    y = torch.from_numpy(stack((6, 16, 16))[1])
+    assert icrestore.restore(y, kernel=PSF, **CAMERA).image.shape == y.shape

@@ -1,0 +1,154 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+
+import icrestore
+from icrestore.engine.operators import blur_operator
+from icrestore.engine.stars.points import FWHM, Camera, Points
+from icrestore.paper import photometry
+from icrestore.paper.content import sky
+from icrestore.psf.resampling import padded
+
+DOWN, ACROSS = np.indices((96, 96))
+
+
+def bell(row, column, sigma, down=DOWN, across=ACROSS, stretch=1.0):
+    r2 = (down - row) ** 2 + ((across - column) / stretch) ** 2
+    return np.exp(-r2 / 2 / sigma**2) / (2 * np.pi * sigma**2 * stretch)
+
+
+KERNEL = bell(10, 10, 1.6, *np.indices((21, 21)))
+
+
+def frame(light, seed=0):
+    return np.random.default_rng(seed).poisson(light + 200).astype(np.float32)
+
+
+def few_stars(sigma=1.6):
+    places = (
+        np.array([(r, c) for r in (12, 82) for c in (12, 36, 60, 84)]) + np.arange(8)[:, None] / 9
+    )
+    return sum(2e3 * 1.8**i * bell(*place, sigma) for i, place in enumerate(places))
+
+
+def as_fits(pixels, **flags):
+    fits.writeto("a.fits", pixels[::-1], overwrite=True)
+    return icrestore.restore_file("a.fits", **flags)
+
+
+@pytest.fixture(scope="module")
+def field():
+    return sky.field(50, side=200, stars=36)
+
+
+@given(st.floats(30, 60), st.floats(30, 60), st.floats(-0.1, 0.1))
+def test_a_point_between_pixels_has_the_analytic_image(row, column, wider):
+    camera = Camera(blur_operator(torch.tensor(KERNEL).float(), (96, 96)), torch.zeros(1))
+    place, shape = torch.tensor([[row, column]]), torch.tensor([[wider, 0, wider]])
+    point = Points(torch.ones(1), place, shape, torch.tensor([False]))
+    expected = bell(row, column, (1.6**2 + wider) ** 0.5)
+    assert np.abs(camera.image(point).numpy() - expected).max() < 0.004 * expected.max()
+    drawn = camera.drawn(point, 1.5).double().numpy()
+    assert (drawn.sum(), *ndimage.center_of_mass(drawn)) == pytest.approx(
+        (1, row, column), abs=0.01
+    )
+    assert camera.fwhm == pytest.approx(1.6 * FWHM, rel=0.02)
+
+
+def test_photometry_survives_with_the_true_psf(field):
+    result = icrestore.restore(field.frame, kernel=field.psf)
+    found = photometry.figures(result.image, field)
+    assert found.ring > -1.5
+    assert found.bright_error < 0.02
+    assert found.centroid < 0.1
+    assert found.width < 0.6 * 4
+    assert found.width == pytest.approx(result.report["fwhm_after"], rel=0.03)
+    assert not result.warnings
+
+
+def test_a_saturated_fits_frame_needs_no_flags(field):
+    result = as_fits(field.frame.clip(max=65535).round().astype(np.uint16))
+    found = photometry.figures(result.image, field, 65535)
+    assert (result.kernel_name, result.warnings) == ("stars", [])
+    assert found.ring > -2.5
+    assert found.bright_error < 0.04
+    assert result.report["fwhm_before"] == pytest.approx(4, rel=0.04)
+    shape = np.maximum(result.kernel.shape, field.psf.shape)
+    assert np.abs(padded(result.kernel, shape) - padded(field.psf, shape)).sum() < 0.04
+    row, column = field.places[-1].round().astype(int)  # saturated, and measured by its wings
+    core = result.image[row - 5 : row + 6, column - 5 : column + 6]
+    assert core.sum() == pytest.approx(field.fluxes[-1], rel=0.15)
+
+
+def test_spots_outside_fits_are_sharpened_with_a_warning(field):
+    assert "taken for stars" in icrestore.restore(field.frame).warnings[0]
+    assert not icrestore.restore(field.frame, kernel="stars").warnings
+
+
+def test_pure_sky_gains_no_stars():
+    image = as_fits(frame(few_stars()), kernel=KERNEL).image
+    assert np.abs(image[24:70] - 200).max() < 200**0.5
+
+
+def test_a_galaxy_is_not_cut_into_beads():
+    galaxy = 4e5 * bell(48, 48, 1.2, stretch=7)
+    ridge = as_fits(frame(few_stars() + signal.fftconvolve(galaxy, KERNEL, "same"))).image[
+        48, 34:63
+    ]
+    assert np.abs(ridge - 200 - galaxy[48, 34:63]).max() < 0.2 * galaxy.max()
+
+
+def test_cosmic_rays_and_traps_are_not_stars():
+    y = frame(few_stars())
+    y[40, 20], y[50, 60:63], y[35, 70] = 5000, 900, 330
+    y[60, 30:34] = 60
+    assert np.abs(as_fits(y).image[24:70] - 200).max() < 1.5 * 200**0.5
+
+
+def test_undersampled_stars_are_left_as_they_are():
+    y = frame(light := few_stars(0.65))
+    result = as_fits(y)
+    assert result.kernel_name == "none"
+    np.testing.assert_allclose(result.image[light > 300], y[light > 300], rtol=0.01)
+
+
+def test_too_few_stars_are_an_error_that_names_the_flag(cli):
+    fits.writeto("a.fits", frame(1e5 * bell(40, 40, 1.6)))
+    assert "--kernel FILE" in cli("restore a.fits --kernel stars", code=1).err
+    assert "--kernel FILE" in cli("restore a.fits").err
+
+
+def test_stars_keep_their_place_and_flux_when_enlarged():
+    fine = bell(20, 20, 3.2, *np.indices((41, 41)))
+    image = as_fits(frame(few_stars() + 1e5 * bell(48.3, 40.6, 1.6)), kernel=fine, scale=2).image
+    star = image[86:108, 70:92].astype(float) - 200
+    assert star.sum() == pytest.approx(4e5, rel=0.03)
+    assert np.add(ndimage.center_of_mass(star), (86, 70)) == pytest.approx((96.6, 81.2), abs=0.15)
+
+
+def test_the_papers_methods_get_the_stars_apart_too():
+    image = as_fits(frame(few_stars()), kernel=KERNEL, method="dys-gs-tv", iterations=3).image
+    assert image.min() > 200 - 2 * 200**0.5
+    assert image.max() > 3 * few_stars().max()
+
+
+def test_the_noises_growth_with_light_is_found(field):
+    noise = dataclasses.asdict(icrestore.restore(field.frame, kernel=field.psf).noise)
+    assert noise["sigma_p"] == pytest.approx(1, rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["VAR", "WHT"])
+def test_a_variance_map_quiets_the_noisy_part(name):
+    light, variance = few_stars(), np.where(ACROSS > 60, 1600, 100).astype(np.float32)
+    y = (light + 200 + np.random.default_rng(0).normal(0, variance**0.5)).astype(np.float32)
+    plain = as_fits(y[::-1], kernel=KERNEL).image
+    extension = fits.ImageHDU(variance if name == "VAR" else 7 / variance, name=name)
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(y, name="SCI"), extension]).writeto("b.fits")
+    weighed = icrestore.restore_file("b.fits", kernel=KERNEL).image
+    assert weighed[24:70, 64:].std() < min(0.7 * plain[24:70, 64:].std(), 10)
