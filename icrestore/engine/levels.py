@@ -4,6 +4,7 @@ import numpy as np
 
 BLOCK = (2, 4, 4)  # voxels that are averaged
 FLOOR, TOP = 0.02, 0.999  # quantiles of those averages
+NOISE_BIAS = 3.9  # for normal noise: 2.05 deviations, over the median step within its lower half
 
 
 def levels(volume: np.ndarray) -> tuple[float, float, float]:
@@ -18,4 +19,10 @@ def levels(volume: np.ndarray) -> tuple[float, float, float]:
     whole = np.isfinite(means)
     values = means[whole] if whole.mean() > 0.2 else volume[np.isfinite(volume)]
     floor, top = np.quantile(values, [FLOOR, TOP])
-    return float(floor), float(values.mean(dtype=np.float64)), float(top)
+    steps = np.abs(np.diff(means))[np.maximum(means[..., 1:], means[..., :-1]) <= np.median(values)]
+    if steps.size > 8:  # noise alone puts the quantile this far under a level background
+        floor = min(floor + NOISE_BIAS * np.median(steps), np.median(values))
+    # In a large, empty volume, the quantile misses the few bright things that there are.
+    excess = (values - np.median(values)).clip(0) / (np.ptp(values) or 1)
+    bright = np.average(values, weights=excess**3 + 1e-30)
+    return float(floor), float(values.mean(dtype=np.float64)), float(max(top, bright))

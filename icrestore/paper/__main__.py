@@ -22,6 +22,15 @@ def run_demo(path: Path = Path("runs/demo.png")) -> None:
     print(demo.demo(path))
 
 
+@app.command("gallery")
+def run_gallery(folder: Path = Path("runs")) -> None:
+    """Draw the manual's pictures of a stack and of a star field."""
+    from icrestore.paper.gallery import gallery  # noqa: PLC0415  matplotlib is slow to import
+
+    for path in gallery(folder):
+        print(path)
+
+
 @app.command("tables")
 def run_tables(
     folder: Path = Path("runs/paper"),

@@ -28,7 +28,7 @@ MOST_ITERATIONS = 1500
 
 
 @functools.cache
-def _psf() -> np.ndarray:
+def psf() -> np.ndarray:
     whole = diffraction.psf(SCOPE, stacks.VOXEL, PSF_SHAPE[0])
     sides = zip(whole.shape, PSF_SHAPE, strict=True)
     core = whole[tuple(slice(n // 2 - side // 2, n // 2 + side // 2 + 1) for n, side in sides)]
@@ -39,10 +39,10 @@ def simulated(
     kind: str, photons: float, shape: tuple[int, ...], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The truth and its stack, in electrons. The specimen goes on beyond every face."""
-    rng, psf = np.random.default_rng(seed), _psf()
-    x = stacks.specimen(kind, tuple(np.add(shape, psf.shape) - 1), rng)
-    light = signal.fftconvolve(x, psf, "valid").clip(0)
-    x, gain = x[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)], photons / light.max()
+    rng, kernel = np.random.default_rng(seed), psf()
+    x = stacks.specimen(kind, tuple(np.add(shape, kernel.shape) - 1), rng)
+    light = signal.fftconvolve(x, kernel, "valid").clip(0)
+    x, gain = x[tuple(slice(n // 2, -(n // 2)) for n in kernel.shape)], photons / light.max()
     y = rng.poisson(gain * light) + rng.normal(0, READ_NOISE, shape)
     return gain * x, y.astype(np.float32)
 
@@ -91,8 +91,8 @@ def quality() -> Iterator[str]:
         rows = []
         for seed, kind in enumerate(stacks.KINDS):
             x, y = simulated(kind, photons, (32, 96, 96), seed)
-            ours = icrestore.restore(y, kernel=_psf()).image
-            others = [_at_its_best(lucy(y, _psf(), heavy), x) for heavy in (False, True)]
+            ours = icrestore.restore(y, kernel=psf()).image
+            others = [_at_its_best(lucy(y, psf(), heavy), x) for heavy in (False, True)]
             rows.append((_psnr(y, x), *others, _psnr(ours, x), ours.sum() / x.sum()))
         each = [row[3] - max(row[1:3]) for row in rows]
         gains.append(np.mean(each))
@@ -112,8 +112,8 @@ def _tiled(shape: tuple[int, ...]) -> np.ndarray:
 
 def speed() -> Iterator[str]:
     y, started = _tiled((48, 384, 384)), time.perf_counter()
-    icrestore.restore(y, kernel=_psf(), device="cpu")
-    ours, iterates = time.perf_counter() - started, lucy(y.astype(np.float32), _psf())
+    icrestore.restore(y, kernel=psf(), device="cpu")
+    ours, iterates = time.perf_counter() - started, lucy(y.astype(np.float32), psf())
     next(iterates)
     started = time.perf_counter()
     list(map(len, itertools.islice(iterates, 20)))
@@ -128,7 +128,7 @@ def memory() -> Iterator[str]:
     """The whole command, in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
         stack, psf = Path(folder, "stack.tif"), Path(folder, "psf.tif")
-        tifffile.imwrite(psf, _psf(), metadata={"axes": "ZYX"})
+        tifffile.imwrite(psf, psf(), metadata={"axes": "ZYX"})
         for shape in ((64, 512, 512), (64, 1024, 1024)):
             tifffile.imwrite(stack, _tiled(shape), metadata={"axes": "ZYX"})
             call = ["restore", str(stack), "--kernel", str(psf), "--quiet", "--device", "cpu"]

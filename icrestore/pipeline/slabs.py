@@ -45,12 +45,13 @@ def _share(progress: Progress, done: int, count: int, share: float, row: Row) ->
 
 
 def _together(results: list[Result], parts: str) -> Result:
-    """The first part's settings, with the time and the remarks of all."""
-    first, seconds = results[0], sum(result.seconds for result in results)
+    """The settings of the first part that was restored, with the time and the remarks of all."""
+    first = next((result for result in results if result.history), results[0])
+    seconds = sum(result.seconds for result in results)
     notes = [f"it was restored in {len(results)} {parts}"]
     warnings = [warning for result in results for warning in result.warnings]
     if first.estimated and len(results) > 1:
-        notes.append("each had its own estimates, and those of the first are reported")
+        notes.append("each had its own estimates, and those of one are reported")
     if "kernel" in first.estimated and any(
         not np.array_equal(r.kernel, first.kernel) for r in results
     ):

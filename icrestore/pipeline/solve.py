@@ -125,8 +125,10 @@ def _part(
             fine = F.interpolate(misfit.residual(plain, scene), scale_factor=scale)
             down, across = (slice(span.start // scale, span.stop // scale) for span in where[2:])
             solution.residual[plane, group, down, across] = used(fine)[:, ::scale, ::scale]
+    sharpened = measurement.is_starry and degradation.kernel.size > 1
+    if sharpened:  # it is held above the sky, so it cannot ring; and its stars may pass saturation
+        found = dataclasses.replace(found, overshoot=0.0, ripple=0.0)
     solution.misfits[plane, group.start] = found
-    sharpened = measurement.is_starry and degradation.kernel.size > 1  # stars then pass saturation
     solution.store(total, units, (plane, group), None if sharpened else measurement.bounds)
 
 

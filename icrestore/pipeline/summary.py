@@ -69,7 +69,8 @@ def _notes_on_parts(used: Degradation) -> list[str]:
     """Planes that share one estimate share a note."""
     notes, sharing = [], dict[tuple[int, int], list[int]]()
     for (plane, channel), part in used.parts.items():
-        sharing.setdefault((id(part), channel), []).append(plane)
+        if _noise_of(part) != _noise_of(used):
+            sharing.setdefault((id(part), channel), []).append(plane)
     for (_, channel), planes in list(sharing.items())[:LISTED_PARTS]:
         part = used.parts[planes[0], channel]
         named = f"{planes[0]}" + f" and {len(planes) - 1} more" * (len(planes) > 1)

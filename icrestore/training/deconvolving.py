@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor, nn
 
 from icrestore.engine import padding
@@ -79,6 +81,10 @@ class Microscopes:
             )
             inside = (5 * (1 - np.linalg.norm(offsets, axis=-1).T)).clip(0, 1)
             x = inside * (x + rng.uniform(0, 3) * x[frame].std())
+        if rng.random() < 0.1:  # a few beads, and nothing else
+            x, count = np.zeros_like(x), rng.integers(1, 5)
+            x[*rng.integers(shape, size=(count, 3)).T] = rng.lognormal(0, 0.5, count)
+            x = 100 * ndimage.gaussian_filter(x, rng.uniform(0.3, 0.9), mode="wrap")
         x = x if is_open else x[:, *frame[1:]]
         return torch.from_numpy(np.ascontiguousarray(x, np.float32))[None, None]
 
@@ -136,14 +142,16 @@ def _microscopes(patches: Patches) -> Microscopes:
 
 
 def error(restored: Tensor, x: Tensor, problem: Problem) -> Tensor:
-    """The log error that stands for PSNR, a share of one in which dim voxels count too, and the
-    share of the flux that is lost, which squares hardly notice."""
+    """The log error that stands for PSNR, a share of one in which dim voxels count too, and two
+    things that squares hardly notice: the background's drift, and the share of the flux lost."""
     level, floor = problem.noise_level, problem.levels[0]
     squares = ((restored - x) / level).square()
     relative = squares / (1 + (x - floor).relu() / (3 * level))
     lost = (restored - x).mean() / ((x - floor).abs().mean() + 0.1 * level)
     logs = 0.75 * (squares.mean() + 0.02).log() + 0.25 * (relative.mean() + 0.02).log()
-    return logs + 0.8 * (lost**2 + 0.03**2).sqrt()
+    dim = (restored - x) / level / (1 + ((x - floor).relu() / level) ** 2)
+    drift = F.avg_pool3d(dim, [min(n, 12) for n in dim.shape[2:]], ceil_mode=True).square().mean()
+    return logs + 0.06 * (drift + 0.001).log() + 0.8 * (lost**2 + 0.03**2).sqrt()
 
 
 def deconvolving_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:

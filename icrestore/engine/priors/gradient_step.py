@@ -28,6 +28,9 @@ class Task:
 
 DENOISING = Task()
 FAINTEST = 1e-5  # a sigma below this sets the thresholds as this does; at 0, D is the identity
+# Plain denoising would remove all of a flat region's noise, which takes L = 1, and no penalty held
+# it quite under that. So weights that know tasks are relaxed there by this much.
+RELAXATION = 0.06
 TASK_GAIN = 4  # speeds the learning of the weights that read a task, which start from zero
 
 
@@ -71,7 +74,8 @@ class GradientStepNet(nn.Module):
         # Zero padding: copies of the edge would each add their gradient to it.
         r, _ = self.unet(fold(torch.cat([rgb, frame], 1), "constant"), embedding)
         r = r[..., : (x.shape[2] + 1) // 2, : (x.shape[3] + 1) // 2]
-        return (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
+        relaxed = 1 - RELAXATION * (1 - task.ill_posedness) * self.tasks.weight.any().to(x.dtype)
+        return relaxed * (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
 
     def forward(self, x: Tensor, sigma: Tensor | float, task: Task = DENOISING) -> Tensor:
         learned = x.requires_grad or (torch.is_tensor(sigma) and sigma.requires_grad)

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from icrestore.engine import highlights
-from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
-from icrestore.engine.solvers import certificate, loop, lucy, presets
+from icrestore.engine.solvers import certificate, flux, loop, lucy, presets
 from icrestore.engine.solvers.defaults import set_up
 from icrestore.engine.solvers.methods import METHODS, Method, Setup
 from icrestore.engine.solvers.recursions import half_quadratic
@@ -24,8 +23,6 @@ from icrestore.options import FAST, RICHARDSON_LUCY, Options
 
 # Sees an iteration's number, its estimate and residual, and the energy of a certified run.
 Observer = Callable[[int, Tensor, Tensor, float | None], None]
-FLUX_RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
-VOLUME_FLUX_RADIUS = 10  # voxels: a mean of about as many values
 WIDE_RADIUS, WIDE_STAGES = 10, 11  # worth 0.2 dB on held-out pictures under wide, hollow kernels
 ANNEALED_FROM, ANNEALING_STEPS = 0.5, 16  # the strongest noise that `gs` knows
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
@@ -82,7 +79,7 @@ def solve(
             misfit, problem.y, problem.noise_level * options.strength
         )  # else it only misfits
     if a.shift_invariant and options.preset is None:
-        x = _with_flux(problem, x, misfit) if problem.is_volume else x + _lost_flux(problem, misfit)
+        x = (flux.of_volume if problem.is_volume else flux.of_picture)(problem, x, z, misfit)
     return x, found
 
 
@@ -158,23 +155,3 @@ def _inspect(
             break
         bounds = bounds.after(found, chosen)
     return x, found
-
-
-def _lost_flux(problem: Problem, misfit: Tensor) -> Tensor:
-    """The misfit's local mean. A prior may move light between neighbours, but not remove it."""
-    smooth = (-2 * FLUX_RADIUS**2 * laplacian(misfit)).exp()
-    lost = fourier_filter(misfit, smooth)
-    if problem.mask is not None:
-        lost = lost / fourier_filter(problem.mask, smooth).clamp_min(0.2)
-    return problem.operator.start(lost)
-
-
-def _with_flux(problem: Problem, x: Tensor, misfit: Tensor) -> Tensor:
-    """A volume gets its lost light back as a factor, which keeps it non-negative, and gives the
-    light to the objects and not to the dark between them."""
-    a, x = problem.operator, (x - problem.least).clamp_min(0)
-    smooth = (-2 * VOLUME_FLUX_RADIUS**2 * laplacian(x)).exp()
-    predicted = problem.masked(a.forward(x))
-    lost, held = (fourier_filter(part, smooth) for part in (misfit, predicted))
-    factor = 1 + lost / (held.clamp_min(0) + 0.1 * problem.noise_level)
-    return x * factor.clamp(0.5, 2) + problem.least
