@@ -9,6 +9,7 @@ from scipy import signal
 from icrestore.degradation import Degradation
 from icrestore.errors import IcrestoreError, describe
 from icrestore.io import formats
+from icrestore.io.optics import Spacing
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
 from icrestore.layout import full_scale
@@ -150,7 +151,15 @@ class Drawing:
             if result.history and "residual" in self.sections.xy:
                 figures["noise"] = _noise(self.sections, self.about, *self.shown[0])
         rest = self.allowed - curves.MOST_BYTES
-        shown = (self.sections, *_channels(self.sections), self.about.spacing, used.kernels, rest)
+        spacing, optics = self.about.spacing, self.about.optics
+        if len(voxel := (used.optics or {}).get("voxel", ())) == 3:  # --voxel overrides the file
+            spacing = Spacing(*voxel)
+        names = [channel.name for channel in optics.channels] if optics else []
+        if not (result.history or np.any(self.sections.xy.get("residual", 0))):
+            # Nothing was solved, and zeros would look like a perfect fit.
+            for cuts in (self.sections.xy, self.sections.xz):
+                cuts.pop("residual", None)
+        shown = (self.sections, *_channels(self.sections), spacing, used.kernels, rest, names)
         return figures | previews.draw(*shown)
 
     def onto(self, result: Result, task: Task, pixels: np.ndarray) -> Result:

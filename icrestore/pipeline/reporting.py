@@ -70,6 +70,7 @@ class Report:
             if outcome.report.get("skipped"):
                 figures = self._resumed(figures)
                 whole = "residual" in figures.get("views", [{}])[0]
+                whole = whole or not outcome.report["iterations"]
                 notes = [*figures.get("notes", ()), *notes, *[NOT_KEPT] * (not whole)]
             notes += [str(outcome.certificate)] * bool(outcome.certificate)
             told = tuple(dict.fromkeys(notes))
@@ -81,8 +82,9 @@ class Report:
         unreached = [task.name for task in self.tasks if task.name not in self._entries]
         shown = {entry.figures.get("fingerprint") for entry in entries}
         spare = [old for key, old in self._earlier.items() if key not in shown]
-        run = page.Run(self.title, entries, self.request.options, passed=self.passed)
-        run = dataclasses.replace(run, denoisers=self.request.settings.get("denoiser", ()))
+        run = page.Run(
+            self.title, entries, self.request.options, self.request.settings, self.passed
+        )
         if unreached:
             fitting = [old for old in spare if previews.size(old) <= self.budget][: len(unreached)]
             run = dataclasses.replace(run, unreached=unreached, stopped=stopped, spare=fitting)

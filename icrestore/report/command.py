@@ -44,7 +44,8 @@ def _quoted(word: str) -> str:
         return word if re.fullmatch(r"[\w.:\\/-]+", word) else f'"{word}"'
     if word.isprintable():
         return shlex.quote(word)
-    return "$'" + "".join(f"\\x{byte:02x}" for byte in os.fsencode(word)) + "'"
+    escaped = re.sub(rb"[^\w ./-]", lambda found: b"\\x%02x" % found[0][0], os.fsencode(word))
+    return f"$'{escaped.decode()}'"
 
 
 def repeating(task: Task, given: Iterable[str]) -> str:

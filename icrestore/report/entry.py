@@ -3,6 +3,10 @@
 import dataclasses
 from typing import Any
 
+from icrestore.options import flag
+
+MODELLED, ASSUMES = " PSF is for ", "so it assumes "  # as the notes on the optics say it
+
 # Previews and curves, as the JSON that the page's script draws. They are all that a worker returns
 # of a picture, and a later run reads them back from the page.
 Figures = dict[str, Any]
@@ -23,4 +27,14 @@ class Entry:
 
     @property
     def state(self) -> str:
-        return "failed" if self.error else "doubtful" if self.warnings else "restored"
+        if self.error or self.warnings:
+            return "failed" if self.error else "doubtful"
+        return "restored" if self.report["iterations"] else "unchanged"
+
+    @property
+    def assumed(self) -> list[str] | None:
+        """The optics that nothing stated. None if the notes, which alone say so, were not kept."""
+        if not any(MODELLED in note for note in self.notes):
+            return None
+        words = " ".join(note.partition(ASSUMES)[2] for note in self.notes).split()
+        return [key for key in self.report.get("optics", ()) if flag(key) in words]

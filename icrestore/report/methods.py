@@ -1,6 +1,7 @@
 """The methods paragraph and the citation, from what was run."""
 
 import collections
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,9 @@ OPTICS = {  # a name, what goes between several values, and a unit
     "voxel": ("sampling", " x ", " µm"),
 }
 LISTED_KERNELS = 4
+NO_READ_NOISE = 1e-3  # electrons: a fit that ends below it has found none
 FILLED = "filled from around them"  # as the notes on defects say it
+DITHERED = "dithered to keep the flux"  # and the note on rounding
 _SOURCES = {FLAG: "given", RECORD: "taken from the record of the simulation", ESTIMATE: "estimated"}
 _FAMILIES = {
     "dys": "plug-and-play Davis-Yin splitting (Qin et al.)",
@@ -128,29 +131,42 @@ def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -
         yield "Its steps were shortened towards the conditions of that paper's convergence theorem."
 
 
-def _blur(report: Report, names_kernel: bool) -> str:
+def _optics(entry: Entry) -> Iterator[str]:
+    for key, (label, between, unit) in OPTICS.items():
+        if (values := entry.report["optics"].get(key)) is not None:
+            if key == "voxel":
+                unit += " in z, y and x" if len(values) == 3 else " in y and x"
+            unit += ", assumed" * (key in (entry.assumed or ()))
+            yield f"{label} {between.join(f'{n:.4g}' for n in np.ravel(values))}{unit}"
+
+
+def _blur(entry: Entry, names_kernel: bool) -> str:
+    report = entry.report
     source, name = report["sources"].get("kernel"), str(report["kernel"])
     if source == ESTIMATE and name == NONE:
-        return "taken to be absent, as none was detected"
+        return "left uncorrected for want of a usable estimate"
     if name == STARS:
         return "measured from the image's own stars"
     if source == ESTIMATE:
         return "estimated from the image" if report["scale"] == 1 else "chosen for the enlargement"
     if name == NONE:
         return "taken to be absent"
-    if optics := report.get("optics"):
-        values = (
-            f"{label} {between.join(f'{n:.4g}' for n in np.ravel(optics[key]))}{unit}"
-            for key, (label, between, unit) in OPTICS.items()
-            if key in optics and names_kernel
-        )
-        listed = f" ({'; '.join(values)})" * names_kernel
+    if report.get("optics"):
+        listed = f" ({'; '.join(_optics(entry))})" * names_kernel
         return f"computed for a {name} microscope by vectorial diffraction theory{listed}"
     parts = name.split(", ")
     files = ", ".join(Path(part.removeprefix("beads:")).name for part in parts)
     if source == FLAG and all(part.startswith("beads:") for part in parts):
         return f"measured from beads{f' in {files}' * names_kernel}"
     return f"{_SOURCES.get(source, 'given')}{f' as {files}' * names_kernel}"
+
+
+def _values(report: Report, key: str) -> Iterator[float]:
+    """In each of a picture's planes and channels that have the first one's kind of noise."""
+    for part in (report, *report.get("parts", ())):
+        if part["noise"] == report["noise"]:
+            value, photons = part.get(key) or 0, part.get("sigma_p") or math.inf
+            yield 0 if key == "sigma_g" and value / 255 * photons < NO_READ_NOISE else value
 
 
 def _noise(reports: list[Report]) -> Iterator[str]:
@@ -160,7 +176,7 @@ def _noise(reports: list[Report]) -> Iterator[str]:
             having = [r for r in own if key in r["sources"] and r.get(key) is not None]
             if having and (key != "offset" or any(r[key] for r in having)):
                 sources = sorted({_SOURCES.get(r["sources"][key], "given") for r in having})
-                span = _span(r[key] for r in having)
+                span = _span(value for r in having for value in _values(r, key))
                 parts.append(f"{label} {span}{unit} ({_listed(sources, 'or')})")
         lead = "Noise" if len(own) == len(reports) else f"In {_images(len(own))}, noise"
         values = f", with {_listed(parts)}" if parts else ""
@@ -179,7 +195,7 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     few = (
         len({(report["kernel"], str(report.get("optics"))) for report in reports}) <= LISTED_KERNELS
     )
-    yield f"Blur was {_shares((_blur(report, few) for report in reports), total)}."
+    yield f"Blur was {_shares((_blur(entry, few) for entry in solved), total)}."
     if borders := [report["boundary"] for report in reports if report["kernel"] != NONE]:
         words = ("periodic" if border == "circular" else "unknown" for border in borders)
         yield f"Beyond the borders the scene was treated as {_shares(words, len(borders))}."
@@ -193,6 +209,8 @@ def _model(solved: list[Entry]) -> Iterator[str]:
             "Point sources were fitted apart from the scene, and drawn again as circular Gaussians "
             f"with a FWHM of {_span(widths)} pixels."
         )
+    if dithered := sum(any(DITHERED in note for note in entry.notes) for entry in solved):
+        yield f"Low counts were {_shares(['rounded with dither'] * dithered, total)}."
     stacks = [e.report for e in solved if e.figures.get("stack") or e.report.get("volumetric")]
     if ways := ["in 3-D" if r.get("volumetric") else "plane by plane" for r in stacks]:
         yield f"Stacks were restored {_shares(ways, len(ways))}."
@@ -210,7 +228,7 @@ def paragraph(entries: Sequence[Entry], options: Options, denoisers: Sequence[An
         sentences += _solver(options, denoisers, [entry.report for entry in solved])
         sentences += _model(solved)
     if unchanged := len(done) - len(solved):
-        sentences.append(f"The program found nothing to remove from {_images(unchanged)}.")
+        sentences.append(f"The program left {_images(unchanged)} unchanged.")
     if doubtful := sum(bool(entry.warnings) for entry in done):
         sentences.append(f"The program gave warnings for {_images(doubtful)}.")
     return " ".join(sentences)

@@ -16,7 +16,7 @@ from icrestore.options import Options
 from icrestore.report import methods, previews, settings
 from icrestore.report.entry import Entry, Figures
 
-STATES = ("failed", "doubtful", "restored")  # in the page's order
+STATES = ("failed", "doubtful", "unchanged", "restored")  # in the page's order
 LISTED = 2000  # names for each reason: a folder of other things must not swell the page
 
 
@@ -27,7 +27,7 @@ class Run:
     title: str
     entries: Sequence[Entry]
     options: Options = dataclasses.field(default_factory=Options)
-    denoisers: Sequence[Any] = ()  # those that were given
+    given: dict[str, Any] = dataclasses.field(default_factory=dict)  # the request's settings
     passed: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # names, by reason
     unreached: Sequence[str] = ()
     stopped: str | None = None  # why it ended early
@@ -60,8 +60,8 @@ def render(run: Run) -> str:
         run=run,
         entries=sorted(run.entries, key=lambda entry: STATES.index(entry.state)),
         counts=collections.Counter(entry.state for entry in run.entries),
-        settings=lambda entry: settings.rows(entry.report, chosen),
-        paragraph=methods.paragraph(run.entries, run.options, run.denoisers),
+        settings=lambda entry: settings.rows(entry, run.given, chosen),
+        paragraph=methods.paragraph(run.entries, run.options, run.given.get("denoiser", ())),
         citation=methods.CITATION,
         bibtex=methods.BIBTEX,
         residual_range=previews.RESIDUAL_RANGE,

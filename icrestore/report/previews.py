@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,11 @@ SIDES = (1024, 768, 512, 384, 320, 256, 224, 192, 160, 144, 128, 112, 96, 80, 64
 QUALITY, RESIDUAL_QUALITY = 80, 40
 LEAST_BYTES = 0.25  # for a pixel of a view's three JPEGs; it only saves trying hopeless sizes
 RESIDUAL_RANGE = 4  # deviations each way, as in a PNG from --residual
+DECADES = 4  # below its peak that a 3-D kernel is shown to, so that its cone can be seen
 FLATTEST = 6  # the most that an xz section is wider than tall, on screen
 COLOURS = {"red": (1, 0, 0), "green": (0, 1, 0), "blue": (0, 0, 1)}
 COLOURS |= {"magenta": (1, 0, 1), "cyan": (0, 1, 1), "yellow": (1, 1, 0)}
-MOST_CHANNELS = len(COLOURS)
+MOST_CHANNELS, LONGEST_NAME = len(COLOURS), 40
 
 
 def budget(pictures: int) -> int:
@@ -103,6 +104,11 @@ class _View:
         return _View("detail", place, images, width / height)
 
 
+def _z_step(spacing: Spacing | None) -> float | None:
+    """In pixels."""
+    return spacing.z / spacing.x if spacing and spacing.z and spacing.x else None
+
+
 def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None) -> list[_View]:
     def images(cuts: dict[str, np.ndarray]) -> dict[str, Image.Image]:
         made = {}
@@ -124,7 +130,7 @@ def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None
             f"{axes[i].lower()} = {at[i]} of 0 to {sections.shape[i] - 1}" for i in fixed
         )
 
-    known = axes[depth] == "Z" and spacing and spacing.z and spacing.x and spacing.z / spacing.x
+    known = axes[depth] == "Z" and _z_step(spacing)
     true = width / (sections.shape[depth] * (known or 1))
     aspect = min(max(true, 1 / FLATTEST), FLATTEST)
     across = place(axes.index("Y"), *(i for i in sections.stack_axes if i != depth))
@@ -135,14 +141,21 @@ def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None
     ]
 
 
-def _kernel(kernels: np.ndarray, side: int) -> dict[str, Any]:
+def _kernel(kernels: np.ndarray, side: int, spacing: Spacing | None) -> dict[str, Any]:
     """From (channel, row, column), side by side; or from volumes, with xz under xy."""
     caption = "{2} by {1} pixels, linear from 0 to its peak".format(*kernels.shape)
     if kernels.ndim == 4:
         _, depth, rows, columns = kernels.shape
-        caption = f"{columns} by {rows} by {depth} voxels, xy above xz, as the root of its values"
-        cuts = kernels[:, depth // 2], np.zeros_like(kernels[:, 0, :1]), kernels[:, :, rows // 2]
-        kernels = np.concatenate(cuts, 1).clip(min=1e-30) ** 0.5  # so that the cone shows
+        true = round(depth * (_z_step(spacing) or 0))
+        height = min(max(true, depth), max(2 * columns, depth))
+        scale = "to scale" if height == true else "not to scale"
+        caption = (
+            f"{columns} by {rows} by {depth} voxels, xy above xz, {scale}, "
+            f"logarithmic over {DECADES} decades"
+        )
+        xz = kernels[:, np.arange(height) * depth // height, rows // 2]
+        cuts = np.concatenate([kernels[:, depth // 2], np.zeros_like(xz[:, :1]), xz], 1)
+        kernels = np.log10((cuts / cuts.max((1, 2), keepdims=True) * 10**DECADES).clip(min=1))
     shares = (kernels / kernels.max((1, 2), keepdims=True)).clip(0, 1)
     image = _image(np.hstack([*shares])[None])
     image.thumbnail((side, side), Image.Resampling.BOX)
@@ -171,20 +184,25 @@ def draw(
     spacing: Spacing | None,
     kernels: np.ndarray,
     allowed: int,
+    names: Sequence[str] = (),
 ) -> Figures:
-    """`colour` says that the channels are red, green and blue, which share one stretch."""
+    """`colour` says that the channels are red, green and blue, which share one stretch. Others
+    may have `names`."""
     before, after = (sections.xy[name][:channels] for name in ("before", "after"))
     if colour or channels == 1:
         stretches = [Stretch.of(before, after, colour)] * channels
         told = str(stretches[0])
     else:
         stretches = [Stretch.of(*pair, False) for pair in zip(before, after, strict=True)]
-        named = enumerate(zip(palette(channels), stretches, strict=True))
-        told = "; ".join(f"channel {i} in {name}, {stretch}" for i, (name, stretch) in named)
+        labels = {i: f" ({name[:LONGEST_NAME]})" for i, name in enumerate(names) if name}
+        told = "; ".join(
+            f"channel {i}{labels.get(i, '')} in {hue}, {stretches[i]}"
+            for i, hue in enumerate(palette(channels))
+        )
     for side, views in _attempts(_views(sections, stretches, spacing), allowed):
         figures: Figures = {"stretch": told, "views": views}
         if kernels.size > 1:
-            figures["kernel"] = _kernel(kernels, side // 2)
+            figures["kernel"] = _kernel(kernels, side // 2, spacing)
         if size(figures) <= allowed:
             break
     return figures

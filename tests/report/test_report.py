@@ -18,8 +18,10 @@ import icrestore
 from icrestore.cli import batch
 from icrestore.io import formats
 from icrestore.io.picture import Picture
-from icrestore.pipeline import slabs
-from icrestore.report import previews
+from icrestore.options import Options
+from icrestore.pipeline import rounding, slabs
+from icrestore.report import methods, previews
+from icrestore.report.entry import Entry
 from icrestore.report.sections import Sections
 from icrestore.report.stretch import Stretch
 
@@ -103,6 +105,7 @@ def test_a_shell_reads_any_name_back_from_the_command(cli, png):
     cli(f"restore {QUICK} -o b.png", name)
     script = f'icrestore() {{ printf %s "$2"; }}; {texts("command")[0]}'
     assert subprocess.check_output(["bash", "-c", script]) == os.fsencode(name)
+    assert ".png' -o b.png" in texts("command")[0]
 
 
 def test_each_series_has_an_entry_and_a_command_of_its_own(cli, small):
@@ -147,6 +150,59 @@ def test_the_paragraph_and_the_table_say_what_was_run(cli, png):
     kernel = pixels(figures()[0]["kernel"]["image"])
     assert (kernel[0, 0], kernel.max()) == (0, 255)
     assert [step for step, _ in figures()[0]["history"]["residual"]] == [1, 2, 3]
+
+
+def table():
+    page = html.unescape(Path("r.html").read_text("utf-8"))
+    return {flag: rest for flag, *rest in re.findall("<tr><td>(.*)<td>(.*)<td>(.*)</tr>", page)}
+
+
+def test_optics_say_where_they_came_from_and_sections_follow_them(cli):
+    stack = np.random.default_rng(0).poisson(200, (6, 2, 24, 24)).astype("u2")
+    about = {"axes": "ZCYX", "Channel": {"Name": ["DAPI", "GFP"], "EmissionWavelength": [460, 520]}}
+    tifffile.imwrite("a.ome.tif", stack, metadata=about)
+    command = (
+        "restore a.ome.tif --kernel widefield --na 1.4 --voxel 0.24,0.08,0.08 --gain 2 "
+        "--read-noise 1 --iterations 1 --resume --report r.html"
+    )
+    for _ in range(2):
+        cli(command)
+        sources = {flag: source for flag, (_, source) in table().items()}
+        assert [
+            sources[f"--{key}"] for key in ("na", "wavelength", "immersion", "gain", "sigma-p")
+        ] == ["given", "the file", "assumed", "given", "from --gain"]
+        for words in ("NA 1.4; ", "immersion index 1.515, assumed;", "0.08 µm in z, y and x"):
+            assert words in texts("prose")[0]
+    (drawn,) = figures()
+    assert re.search(r"\(DAPI\) in green.*\(GFP\) in magenta", drawn["stretch"])
+    assert drawn["views"][1]["aspect"] == pytest.approx(24 / 18)
+    rows, depth = map(int, re.findall(r"\d+", drawn["kernel"]["caption"])[1:3])
+    xz = pixels(drawn["kernel"]["image"])[rows + 1 :]
+    assert len(xz) == 3 * depth and xz[0].max() > 80  # the cone shows at its far end
+    os.remove("r.html")
+    cli(command)
+    assert table()["--immersion"] == ["1.515", "the file, or assumed"]
+
+
+def test_a_picture_that_was_left_alone_is_not_called_restored(cli, png):
+    Image.new("L", (32, 32), 7).save("flat.png")
+    for _ in range(2):
+        cli(f"restore a.png flat.png {QUICK} --resume")
+        assert texts("name") == ["flat.png", "a.png"]
+        assert texts("badge unchanged") == ["1 unchanged", "Unchanged"]
+        assert ["residual" in each["views"][0] for each in figures()] == [False, True]
+        assert "left 1 image unchanged" in texts("prose")[0]
+        assert "does not store" not in Path("r.html").read_text("utf-8")
+
+
+def test_the_paragraph_covers_every_channel_and_claims_no_more_than_is_known():
+    facts = {"iterations": 6, "scale": 1, "kernel": "none", "noise": "pg", "sigma_g": 3e-8}
+    facts |= {"sigma_p": 40, "parts": [{"noise": "pg", "sigma_g": 2, "sigma_p": 900}]}
+    facts["sources"] = dict.fromkeys(("kernel", "sigma_g", "sigma_p"), "estimate")
+    entry = Entry("a", None, None, facts, (rounding.DITHERED,))
+    paragraph = methods.paragraph([entry], Options(), ())
+    for words in ("deviation 0 to 2 in", "scale 40 to 900", "with dither", "left uncorrected"):
+        assert words in paragraph
 
 
 def test_no_file_of_the_users_is_replaced(cli, png, monkeypatch):
