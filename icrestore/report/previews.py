@@ -24,6 +24,7 @@ QUALITY, RESIDUAL_QUALITY = 80, 40
 LEAST_BYTES = 0.25  # for a pixel of a view's three JPEGs; it only saves trying hopeless sizes
 RESIDUAL_RANGE = 4  # deviations each way, as in a PNG from --residual
 DECADES = 4  # below its peak that a 3-D kernel is shown to, so that its cone can be seen
+AXIS_NAMES = {"Y": "y", "Z": "z", "T": "t", "C": "channel", "R": "position"}
 FLATTEST = 6  # the most that an xz section is wider than tall, on screen
 COLOURS = {"red": (1, 0, 0), "green": (0, 1, 0), "blue": (0, 0, 1)}
 COLOURS |= {"magenta": (1, 0, 1), "cyan": (0, 1, 1), "yellow": (1, 1, 0)}
@@ -127,7 +128,8 @@ def _views(sections: Sections, stretches: list[Stretch], spacing: Spacing | None
 
     def place(*fixed: int) -> str:
         return ", ".join(
-            f"{axes[i].lower()} = {at[i]} of 0 to {sections.shape[i] - 1}" for i in fixed
+            f"{AXIS_NAMES.get(axes[i], 'index')} = {at[i]} of 0 to {sections.shape[i] - 1}"
+            for i in fixed
         )
 
     known = axes[depth] == "Z" and _z_step(spacing)

@@ -290,6 +290,12 @@ def test_a_stack_shows_xy_and_xz_whole_or_in_slabs(cli, monkeypatch):
     assert "plane by plane" in texts("prose")[0]
 
 
+def test_an_axis_without_a_name_is_not_given_a_letter(cli):
+    tifffile.imwrite("a.tif", np.random.default_rng(0).random((5, 24, 24), "f4"))
+    cli(f"restore a.tif {QUICK}")
+    assert [view["caption"].split()[0] for view in figures()[0]["views"]] == ["index", "y"]
+
+
 def test_python_writes_the_same_page(png):
     noise = icrestore.Gaussian(5)
     result = icrestore.restore_file(png, kernel="none", noise=noise, report=Path("r.html"))
@@ -323,6 +329,13 @@ def test_the_stretch_suits_photographs_dim_frames_and_stars(photo):
     stretch = Stretch.of(sky, sky, colour=False)
     ground, faint, bright = stretch(np.array([1000, 1200, 20000]))
     assert 0.1 < ground < faint - 0.15 < bright - 0.3 < 0.7
+
+
+def test_the_input_shows_beside_a_result_that_has_gathered_its_light():
+    before, after = np.linspace(0, 300, 64 * 64).reshape(64, 64), np.zeros((64, 64))
+    after[30] = 7000
+    ground, haze, bar = Stretch.of(before, after, colour=False)(np.array([0, 300, 7000]))
+    assert (ground, haze, bar) == pytest.approx((0, 0.6, 1), abs=0.05)
 
 
 @pytest.mark.parametrize("allowed", [previews.LEAST_BUDGET, 600_000])
