@@ -136,7 +136,7 @@ def w2s() -> Iterator[str]:
         y, x = (formats.read(p).pixels for p in (path, path.parents[1] / "clean" / path.name))
         result = icrestore.restore(y)
         scores.append((fitted(y, x), fitted(result.image, x)))
-        yield "{}: {:.2f} -> {:.2f} dB; {}".format(path.stem, *scores[-1], _found(result))
+        yield f"{path.stem}: {scores[-1][0]:.2f} -> {scores[-1][1]:.2f} dB; {_found(result)}"
     before, after = np.mean(scores, 0)
     yield f"mean: {before:.2f} -> {after:.2f} dB, a gain of {after - before:.2f}"
 
@@ -147,7 +147,7 @@ def fmd() -> Iterator[str]:
         y, x = (formats.read(p).pixels for p in (path, path.parents[1] / "gt" / path.name))
         result = icrestore.restore(y)
         scores.append((icrestore.evaluate(y, x).psnr, icrestore.evaluate(result.image, x).psnr))
-        yield "{}: {:.2f} -> {:.2f} dB; {}".format(path.stem, *scores[-1], _found(result))
+        yield f"{path.stem}: {scores[-1][0]:.2f} -> {scores[-1][1]:.2f} dB; {_found(result)}"
     before, after = np.mean(scores, 0)
     yield f"mean: {before:.2f} -> {after:.2f} dB, a gain of {after - before:.2f}"
 

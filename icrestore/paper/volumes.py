@@ -25,6 +25,7 @@ from icrestore.psf.instrument import Microscope
 SCOPE, PSF_SHAPE = Microscope("widefield", 1.4, 520, 1.515, 1.515), (25, 49, 49)
 PHOTONS, READ_NOISE, OFFSET = (30, 300, 3000), 2.0, 100  # the first in the brightest voxel
 MOST_ITERATIONS = 1500
+BEAD_BOX = 20, 20, 20  # voxels on each side of a bead
 
 
 @functools.cache
@@ -127,11 +128,11 @@ def speed() -> Iterator[str]:
 def memory() -> Iterator[str]:
     """The whole command, in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
-        stack, psf = Path(folder, "stack.tif"), Path(folder, "psf.tif")
-        tifffile.imwrite(psf, psf(), metadata={"axes": "ZYX"})
+        stack, kernel = Path(folder, "stack.tif"), Path(folder, "psf.tif")
+        tifffile.imwrite(kernel, psf(), metadata={"axes": "ZYX"})
         for shape in ((64, 512, 512), (64, 1024, 1024)):
             tifffile.imwrite(stack, _tiled(shape), metadata={"axes": "ZYX"})
-            call = ["restore", str(stack), "--kernel", str(psf), "--quiet", "--device", "cpu"]
+            call = ["restore", str(stack), "--kernel", str(kernel), "--quiet", "--device", "cpu"]
             started = time.perf_counter()
             process = subprocess.Popen([sys.executable, "-m", "icrestore", *call])
             _, status, usage = os.wait4(process.pid, 0)
@@ -157,12 +158,11 @@ def twin() -> Iterator[str]:
     confocal, y = formats.read(path).pixels.astype(np.float32).swapaxes(0, 1)
     optics = {"na": 1.2, "wavelength": 455, "immersion": "water", "voxel": (0.499, 0.512, 0.512)}
     ours = icrestore.restore(y, kernel="widefield", **optics)  # type: ignore[arg-type]
-    iterates = itertools.islice(lucy(y - ours.offset, ours.kernel), 4, 200, 5)
-    best = max((_likeness(image, confocal), 5 * count) for count, image in enumerate(iterates, 1))
+    iterates = zip(range(1, 301), lucy(y - ours.offset, ours.kernel), strict=False)
+    theirs = (f"{_likeness(x, confocal):.3f} after {n}" for n, x in iterates if n in (30, 100, 300))
     yield (
         f"correlation with the confocal stack: input {_likeness(y, confocal):.3f}, fast "
-        f"{_likeness(ours.image, confocal):.3f}, Richardson-Lucy at its best {best[0]:.3f} "
-        f"({best[1]} iterations)"
+        f"{_likeness(ours.image, confocal):.3f}, Richardson-Lucy {', '.join(theirs)}"
     )
 
 
@@ -172,6 +172,13 @@ def _widths(light: np.ndarray, near: tuple[np.intp, ...]) -> str:
     profiles = (box.max(tuple({0, 1, 2} - {axis})) for axis in range(3))
     fine = (np.interp(np.arange(0, len(p) - 1, 0.05), range(len(p)), p) for p in profiles)
     return " x ".join(f"{0.05 * (p > p.max() / 2).sum():.1f}" for p in fine)
+
+
+def _over_its_ground(image: np.ndarray, box: tuple[slice, ...]) -> float:
+    """The light in the box, less each plane's mean on the box's rim."""
+    inside = image[box].astype(float)
+    rim = np.hstack([inside[:, 0], inside[:, -1], inside[:, :, 0], inside[:, :, -1]])
+    return float((inside - rim.mean(1)[:, None, None]).sum())
 
 
 def beads() -> Iterator[str]:
@@ -184,7 +191,9 @@ def beads() -> Iterator[str]:
         y = formats.read(path).pixels.astype(np.float32)
         x = icrestore.restore(y, kernel=f"{prefix}{path}").image
         near = np.unravel_index(ndimage.gaussian_filter(y, 1).argmax(), y.shape)
-        far = ndimage.uniform_filter(y, 15) < np.quantile(ndimage.uniform_filter(y, 15), 0.5)
-        y, x = y - y[far].mean(), x - y[far].mean()
-        widths = f"FWHM {_widths(y, near)} to {_widths(x, near)}"
-        yield f"{path.name}: {widths}, flux {x.sum(dtype=float) / y.sum(dtype=float):.3f}"
+        box = tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(near, BEAD_BOX, strict=True))
+        near_y, near_x = (_over_its_ground(image, box) for image in (y, x))
+        widths = f"FWHM {_widths(y - np.median(y), near)} to {_widths(x - np.median(x), near)}"
+        whole = x.sum(dtype=float) / y.sum(dtype=float)
+        fluxes = f"flux {near_x / near_y:.3f} near the brightest, {whole:.3f} in all"
+        yield f"{path.name}: {widths}; {fluxes}"

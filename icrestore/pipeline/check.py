@@ -5,6 +5,7 @@ import dataclasses
 from icrestore.degradation import AUTO, ESTIMATE, Degradation
 from icrestore.engine.misfit import Misfit
 from icrestore.networks.registry import Priors
+from icrestore.options import RICHARDSON_LUCY
 from icrestore.pipeline import doubts
 from icrestore.pipeline.estimate_noise import silence
 from icrestore.pipeline.read import Measurement
@@ -87,5 +88,7 @@ def check(
             advice = "try a higher --strength, or give --kernel"
         elif used.kernel.size > 1:
             advice = "check the kernel's size and orientation, the noise and --strength"
+        if solution.solver.options.method == RICHARDSON_LUCY:
+            advice = "try more or fewer --iterations, or check the kernel"
         warnings.append(f"the result is doubtful, as {reason}: {advice}, and see --residual")
     return warnings

@@ -9,6 +9,7 @@ import torch
 from scipy import ndimage
 
 from icrestore.degradation import ESTIMATE, Degradation
+from icrestore.engine.levels import levels
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.solvers.solve import fast, without_highlights
 from icrestore.estimate import assessor, choice, impulses, regions
@@ -107,7 +108,8 @@ class Survey:
         start = dataclasses.replace(known, noise=model.name)
         settings: dict = {key: rounded(getattr(model, key)) for key in start.missing_parameters}
         settings |= {
-            "offset": float(f"{found.offset / units.factor * units.full_scale:.6g}") or None,
+            "offset": float(f"{known.offset + found.offset / units.factor * units.full_scale:.6g}")
+            or None,
             "channel_noise": found.spread and tuple(map(rounded, found.spread)),
             "correlation": found.correlation and tuple(round(v, 3) for v in found.correlation),
         }
@@ -196,8 +198,13 @@ def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> 
     units = [[plane] for plane in range(len(measurement.planes))]  # each has one noise
     if known.is_volumetric and (stacks := measurement.layout.z_stacks()) is not None:
         units = stacks.tolist()
-        if known.noise is None:  # a microscope counts photons, however many
-            known = known.updated(ESTIMATE, noise="pg")
+        if "offset" not in known.sources:  # the fit of photon noise needs light that is positive
+            some = measurement.planes[sampled_planes(measurement), : measurement.channels]
+            floors = [levels(v)[0] for v in some.swapaxes(0, 1) if np.isfinite(v).any()]
+            known = dataclasses.replace(known, offset=min([0.0, *floors]))
+    is_sky = measurement.is_starry and measurement.picture.format == "fits"
+    if known.noise is None and (known.is_volumetric or is_sky):  # these count photons, however many
+        known = known.updated(ESTIMATE, noise="pg")
 
     def estimated(survey: Survey) -> Degradation:
         degradation, warnings = survey.estimate(

@@ -30,7 +30,7 @@ def bounds(dtype: np.dtype) -> tuple[float, float]:
 
 
 def overflow(solution: np.ndarray, units: Normalisation, dtype: np.dtype) -> float:
-    """The share of the light that is too bright for the type, unless that is NEGLIGIBLE."""
+    """The share of the light that is too bright for the type."""
     if dtype.kind == "f":
         return 0.0
     top, ground = (
@@ -38,8 +38,7 @@ def overflow(solution: np.ndarray, units: Normalisation, dtype: np.dtype) -> flo
         np.median(solution[:, ::4]),
     )
     lost = float((solution[solution > top] - top).sum())
-    share = lost / max(float((solution[solution > ground] - ground).sum()), 1e-30)
-    return share if share > NEGLIGIBLE else 0.0
+    return lost and lost / max(float((solution[solution > ground] - ground).sum()), 1e-30)
 
 
 def _thresholds(top: int, rows: int, columns: int) -> np.ndarray:

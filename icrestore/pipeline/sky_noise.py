@@ -18,6 +18,7 @@ GROWTH = (
     40,
 )  # of the variance over the sky's: enough to measure, and not yet a star's own shape
 TRUST = 0.01, 4.0  # the range of weights that the networks can take
+COMPACT = 25  # pixels: wider than a star
 LARGEST = 2048  # pixels a side that are looked at
 
 
@@ -50,6 +51,13 @@ def modelled(degradation: Degradation, counts: np.ndarray, unit: float) -> np.nd
     return degradation.noise_model.scaled(scale * unit).variance(values).numpy() / scale**2
 
 
+def _compact(values: np.ndarray) -> np.ndarray:
+    """What stands above its surroundings, within COMPACT pixels."""
+    known = np.isfinite(values)
+    around = ndimage.grey_opening(np.where(known, values, np.median(values[known])), COMPACT)
+    return values - around
+
+
 def _refined(measurement: Measurement, plane: int, channel: int, found: Degradation) -> Degradation:
     window, unit = np.s_[:LARGEST, :LARGEST], measurement.full_scale
     frame = measurement.counts(plane, slice(channel, channel + 1))[0][window].astype(np.float64)
@@ -62,16 +70,15 @@ def _refined(measurement: Measurement, plane: int, channel: int, found: Degradat
     sky, squares = _sky(level), detail**2 / MEDIAN_SQUARE
     ground = float(np.median(level[sky]))
     usual = float(modelled(found, np.array(ground), unit))
-    if measurement.variance is not None:
-        stated = measurement.variance[plane, channel][window]
-        if np.isfinite(stated + squares)[sky].any():
-            squares = (
-                squares * np.nanmedian(stated[sky]) / stated
-                if _is_relative(measurement)
-                else stated
-            )
-            if found.correlation is None:  # a resampled frame's map is that of before
-                usual = float(np.nanmedian(squares[sky]))
+    stated = None if measurement.variance is None else measurement.variance[plane, channel][window]
+    if stated is not None and np.isfinite(stated + squares)[sky].any():
+        typical = float(np.nanmedian(stated))
+        if _is_relative(measurement):
+            squares = squares * typical / stated
+        else:  # the depth of exposure changes across a map too, but slowly
+            level, squares = _compact(level), typical + _compact(stated)
+        if found.correlation is None:  # a resampled frame's map is that of before
+            usual = float(np.nanmedian(squares[sky]))
     slope = usual * (_growth(level, squares) or 0)
     if not slope and found.noise == "pg":
         slope = min(

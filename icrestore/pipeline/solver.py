@@ -84,7 +84,7 @@ class Solver:
             x, plain, scene = self._scene(problem, observer)
             return with_stars_as_measured(problem, x), plain, scene
         layers = Layers(problem)
-        self.star_widths += [(layers.frame.camera.fwhm, layers.width)] * bool(layers.points)
+        self.star_widths += [layers.widths] * bool(layers.points)
         if self.options.method == FAST and problem.operator.scale == 1:
             volume, factor = as_volume(plain := layers.rest)
             observe = observer(layers.stars)
@@ -97,8 +97,7 @@ class Solver:
             x = scene = deep[:, :, 0] / factor
         else:
             x, plain, scene = self._scene(layers.rest, observer, layers.stars)
-            x = layers.without_rings(x)
-        return x + layers.stars, plain, scene
+        return layers.without_rings(x) + layers.stars, plain, scene
 
 
 @dataclasses.dataclass
@@ -127,7 +126,7 @@ class Solution:
             if self.floats_allowed:
                 self.planes = self.planes.astype(np.float32)
                 self.notes.append(rounding.TOO_BRIGHT)
-            else:
+            elif lost > rounding.NEGLIGIBLE:
                 self.warnings.append(rounding.CLIPPED.format(lost=lost, type=self.planes.dtype))
         out = self.planes[where]
         if rounding.store(values, units, limits or rounding.bounds(out.dtype), out):

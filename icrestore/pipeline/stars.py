@@ -8,7 +8,7 @@ import torch
 from icrestore.degradation import AUTO, ESTIMATE, NONE, STARS, Degradation
 from icrestore.engine.stars.points import half_maximum_width
 from icrestore.errors import IcrestoreError
-from icrestore.pipeline.normalisation import PILE
+from icrestore.pipeline.normalisation import PILE, is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.psf import resampling, shapes, stars
 from icrestore.psf.stars import Sources
@@ -18,9 +18,10 @@ UNDERSAMPLED = 1.9  # pixels of FWHM: a narrower star's shape depends on where i
 # and of one width over this range of brightness. Nuclei and dots of one size are alike in both.
 CONVINCING, BRIGHTEST, MAJORITY, RANGE = 8, 15, 0.6, 4
 SHARE_IN_FITS = 0.2  # of the compact sources, since the rest may be galaxies
-LIKE_THE_KERNEL = 0.85, 1.4  # a point's width, by a Gaussian's fit, over the kernel's FWHM
+POINTED = 4.0  # a little under a Gaussian's, in `stars.pointedness`
+LIKE_THE_KERNEL, UNLIKE = (0.88, 1.11), 1.25  # the stars' width over the kernel's
 TOO_FEW = (
-    "it has {count} usable star(s), and a PSF needs {fewest} that are bright, round and "
+    "it has {count} usable star(s), and a PSF needs {fewest} that are bright, round, uncrowded and "
     "unsaturated: give the PSF as --kernel FILE, or a shape such as --kernel gaussian:1.5"
 )
 SPOTS = (
@@ -46,7 +47,11 @@ def _are_stars(found: Sources, is_fits: bool) -> bool:
         measured = np.count_nonzero(np.isfinite(found.widths) & (found.widths > stars.SPIKE))
         return len(heights) >= max(stars.FEWEST, SHARE_IN_FITS * measured)
     varied = len(heights) >= CONVINCING and heights[0] > RANGE * heights[-1]
-    return varied and _share_of_brightest(found, found.stars) >= MAJORITY
+    return (
+        varied
+        and _share_of_brightest(found, found.stars) >= MAJORITY
+        and stars.pointedness(found) > POINTED
+    )
 
 
 def _are_points(found: Sources, fwhm: float) -> bool:
@@ -61,7 +66,9 @@ def survey(measurement: Measurement, known: Degradation) -> tuple[Measurement, l
     if known.is_volumetric or not (blind or known.kernel.size > 1):
         return measurement, []
     fwhm = 0.0 if blind else half_maximum_width(torch.from_numpy(known.kernel)) / known.scale
-    plane, channels = len(measurement.planes) // 2, range(measurement.channels)
+    count, channels = len(measurement.planes), range(measurement.channels)
+    central = sorted(range(count), key=lambda plane: abs(plane - count // 2))
+    plane = next((p for p in central if not is_flat(measurement.planes[p, :1])), 0)
     frames = [measurement.counts(plane, slice(c, c + 1))[0] for c in channels]
     if not asked and (0 < fwhm < UNDERSAMPLED or not all(map(stars.is_dark_field, frames))):
         return measurement, []
@@ -74,8 +81,16 @@ def survey(measurement: Measurement, known: Degradation) -> tuple[Measurement, l
         if is_fits and fewest < stars.FEWEST:
             measurement.notes.append(TOO_FEW.format(count=fewest, fewest=stars.FEWEST))
         return measurement, []
-    if not (blind or is_fits or all(_are_points(sources, fwhm) for sources in found)):
-        return measurement, []
+    if not blind:
+        width = stars.width_of(known.kernel) / known.scale
+        if not (is_fits or all(_are_points(sources, width) for sources in found)):
+            return measurement, []
+        ratio = found[0].fwhm / width if is_fits and fewest >= CONVINCING else 1.0
+        if not 1 / UNLIKE < ratio < UNLIKE and known.channel_kernels is None:
+            measurement.warnings.append(
+                f"its stars are {ratio:.1f} times as wide as the kernel, so their flux is not "
+                "kept: check the kernel, or give --kernel stars"
+            )
     alone, limits = [slice(c, c + 1) for c in channels], (measurement.limits[0], max(tops))
     return dataclasses.replace(measurement, groups=alone, limits=limits, is_starry=True), found
 

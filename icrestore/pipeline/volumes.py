@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -17,14 +19,21 @@ from icrestore.engine.noise import PoissonGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import otf
 from icrestore.engine.problem import Problem
+from icrestore.engine.solvers.lucy import richardson_lucy
 from icrestore.engine.solvers.volume import QUIETEST_LEVEL
 from icrestore.evaluation import Reference
+from icrestore.options import FAST
 from icrestore.pipeline import tiles
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.solver import Solution
 
 WIDEST_RANGE = 10_000  # of the top over the noise. The training reached a third of it
+# A residual's coarse power, and its share of the variance. On simulated stacks, an exact PSF stayed
+# under these, and an NA that was 11% too high passed twice as much.
+MISFIT = 25, 0.001
+HEDGE_STEPS = 30
+HEDGED = "the PSF does not explain it closely, so the result is partly Richardson-Lucy's"
 
 
 def _normalisation(
@@ -55,6 +64,19 @@ def _in_band(degradation: Degradation) -> float:
     passed = otf(kernel, shape := (len(kernel), 64, 64)).abs().sum(0)
     power = correlation.spectrum(torch.empty(1, 1, *shape[1:]))[0, 0]
     return math.sqrt(max(float((power * passed).sum() / passed.sum()), 1))
+
+
+def _doubt(found: Misfit) -> float:
+    """Richardson-Lucy's share in the result. Under a wrong PSF the network explains the misfit with
+    holes and cones, which that slower method has not yet reached, and their mean has less error."""
+    beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
+    return 0.5 * math.prod(min(max(excess, 0), 1) for excess in beyond)
+
+
+def _blank(counts: np.ndarray) -> np.ndarray:
+    """The planes of one value, far under the others' darkest: padding, or frames that were lost."""
+    low, high = (extreme.reduce(counts, (1, 2)) for extreme in (np.fmin, np.fmax))
+    return (low == high) & (low < np.median(low[low < high])) if (low < high).any() else low > high
 
 
 def solve_stacks(
@@ -91,12 +113,16 @@ def _stack(
     counts = np.concatenate([measurement.counts(plane, channel) for plane in stack.tolist()])
     if is_flat(counts.reshape(1, len(counts), -1)):
         return
+    if (blank := _blank(counts)).any():
+        counts = np.where(blank[:, None, None], np.float32(np.nan), counts)
+        solution.notes.append("blank planes were left out of the fit, and are as they were")
     units, span = _normalisation(counts, measurement.full_scale, degradation)
     quietest, least = 255 * (span[1] - span[0]) / WIDEST_RANGE, 0.0
     noise = degradation.noise_model.scaled(units.factor)
     if degradation.sources.get("offset") == ESTIMATE and isinstance(noise, PoissonGaussian):
         # What was taken for read noise may be the photon noise of haze, over a lower offset.
-        least = -min(noise.gaussian_variance * noise.sigma_p, max(units.offset * units.factor, 0))
+        room = units.offset * units.factor if units.offset > 0 else units.brightness
+        least = -min(noise.gaussian_variance * noise.sigma_p, max(room, 0))
     total, found = np.zeros(counts.shape, np.float32), Misfit()
     for block in blocks:
         part = counts[np.ix_(*(side.source for side in block))]
@@ -109,14 +135,20 @@ def _stack(
         where = (stack[target[0]], channel.start, *target[1:])
         error = functools.partial(_error, used, units, truth, where, weight) if truth else None
         x, _, _ = solution.solver(problem, float(np.sum(weight)), error)
+        found += (own := misfit.measure(problem, x))
+        if solution.solver.options.method == FAST and (share := _doubt(own)):
+            steps = itertools.islice(richardson_lucy(problem, heavy_ball=True), HEDGE_STEPS)
+            x = x.lerp(deque(steps, maxlen=1)[0], share)
+            solution.notes.append(HEDGED)
         total[target] += weight * used(x)
-        found += misfit.measure(problem, x)
         if solution.residual is not None:
             solution.residual[where] = used(misfit.residual(problem, x))
         del problem, x
     solution.misfits[int(stack[0]), channel.start] = found
     del counts
-    solution.store(total, units, (stack, channel.start), None)
+    solution.store(
+        total[~blank] if blank.any() else total, units, (stack[~blank], channel.start), None
+    )
 
 
 def _problem(

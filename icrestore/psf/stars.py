@@ -97,6 +97,22 @@ def _shape(light: np.ndarray, peak: np.ndarray) -> tuple[float, ...]:
     return (*(peak + centre), width, long / short)
 
 
+def width_of(kernel: np.ndarray) -> float:
+    """As `Sources.widths` would give it for a star."""
+    light = np.pad(kernel, int(3 * WIDEST))
+    return _shape(light, np.array(np.unravel_index(light.argmax(), light.shape)))[2]
+
+
+def pointedness(found: Sources) -> float:
+    """The stars' area above a quarter of their peak, over that above three quarters. It is 4.8 for
+    a Gaussian, more with wings, and near 1 for a disk."""
+    cutouts = (
+        _cutout(found.light, p, math.ceil(1.5 * found.fwhm)) for p in found.places[found.stars][:10]
+    )
+    fine = [ndimage.zoom(np.nan_to_num(cutout), 4) for cutout in cutouts]
+    return float(np.median([(f > f.max() / 4).sum() / (f > 0.75 * f.max()).sum() for f in fine]))
+
+
 def sources(frame: np.ndarray, saturation: float) -> Sources:
     """`frame` holds NaN where it is missing."""
     from photutils.background import Background2D  # noqa: PLC0415  slow to import

@@ -81,8 +81,8 @@ class Microscopes:
             )
             inside = (5 * (1 - np.linalg.norm(offsets, axis=-1).T)).clip(0, 1)
             x = inside * (x + rng.uniform(0, 3) * x[frame].std())
-        if rng.random() < 0.1:  # a few beads, and nothing else
-            x, count = np.zeros_like(x), rng.integers(1, 5)
+        if rng.random() < 0.12:  # a few beads at most, and nothing else
+            x, count = np.zeros_like(x), rng.integers(0, 4)
             x[*rng.integers(shape, size=(count, 3)).T] = rng.lognormal(0, 0.5, count)
             x = 100 * ndimage.gaussian_filter(x, rng.uniform(0.3, 0.9), mode="wrap")
         x = x if is_open else x[:, *frame[1:]]
@@ -112,7 +112,11 @@ class Microscopes:
                 ).float()
             )
         top = float(z.max()) + 1e-3
-        background = top * rng.choice([0, log_uniform(rng, 1e-3, 0.1), log_uniform(rng, 0.01, 2)])
+        background = (
+            1.0
+            if not x.any()
+            else top * rng.choice([0, log_uniform(rng, 1e-3, 0.1), log_uniform(rng, 0.01, 2)])
+        )
         x, z = ((t + background) / (top + background) for t in (x[frame], z))
         noise = self._noise(log_uniform(rng, 8 if ideal else 60, 20000))
         y = noise.sample(z, torch.Generator().manual_seed(int(rng.integers(2**62))))

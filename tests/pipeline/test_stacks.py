@@ -165,3 +165,14 @@ def test_a_corrupted_volume_is_restored_from_its_record(cli):
 def test_a_tensor_stays_a_tensor():
     y = torch.from_numpy(stack((6, 16, 16))[1])
     assert icrestore.restore(y, kernel=PSF, **CAMERA).image.shape == y.shape
+
+
+def test_a_blank_plane_is_padding_and_a_negative_baseline_is_an_offset():
+    x, y = stack()
+    counts = (y + 100).round().astype(np.uint16)
+    usual = gain_db(icrestore.restore(counts, kernel=PSF).image - 100.0, y, x)
+    padded = icrestore.restore(np.pad(counts, ((0, 1), (0, 0), (0, 0))), kernel=PSF).image
+    assert not padded[-1].any()
+    assert gain_db(padded[:-1] - 100.0, y, x) > usual - 1
+    signed = icrestore.restore((counts - 32768.0).astype(np.int16), kernel=PSF).image
+    assert gain_db(signed + 32668.0, y, x) > usual - 1

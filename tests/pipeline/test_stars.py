@@ -152,3 +152,33 @@ def test_a_variance_map_quiets_the_noisy_part(name):
     fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(y, name="SCI"), extension]).writeto("b.fits")
     weighed = icrestore.restore_file("b.fits", kernel=KERNEL).image
     assert weighed[24:70, 64:].std() < min(0.7 * plain[24:70, 64:].std(), 10)
+
+
+def disks(radius, sigma):
+    light = np.zeros((96, 96))
+    for i, (row, column) in enumerate(np.ndindex(4, 4)):
+        light += (
+            300 * 1.2**i * (np.hypot(DOWN - 12 - 24 * row, ACROSS - 12 - 24 * column) <= radius)
+        )
+    return light, frame(ndimage.gaussian_filter(light, sigma))
+
+
+def test_puncta_and_nuclei_are_not_stars():
+    assert "fwhm_after" not in icrestore.restore(disks(2, 1.3)[1], kernel="gaussian:1.3").report
+    assert icrestore.restore(disks(4, 0.8)[1]).kernel_name != "stars"
+
+
+def test_a_blend_on_a_bright_slope_digs_no_ring():
+    ground, pair = 16.0 * ACROSS, 2e5 * (bell(48, 70, 1.6) + bell(48, 74, 1.6))
+    image = as_fits(frame(few_stars() + ground + pair), kernel=KERNEL).image
+    assert ((image - 200 - ground) / (200 + ground) ** 0.5)[30:66, 50:88].min() > -6
+
+
+def test_a_kernel_unlike_the_stars_gets_a_warning(field):
+    assert any("times as wide" in w for w in as_fits(field.frame, kernel="gaussian:0.9").warnings)
+
+
+def test_a_gap_gains_no_glow():
+    y = frame(few_stars())
+    y[30:60, :30] = np.nan
+    assert np.abs(as_fits(y).image[28:62, :32] - 200).max() < 2 * 200**0.5

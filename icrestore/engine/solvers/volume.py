@@ -64,7 +64,7 @@ class VolumeNet(nn.Module):
         """Yields each stage's estimate of one (1, 1, depth, row, column) volume. `bfloat16` applies
         to the U-Net alone."""
         floor, top = problem.levels
-        level, box = problem.noise_level, _box(problem)
+        level, box = _level(problem), _box(problem)
         h_dft = problem.operator.adjoint_dft(problem.y.new_ones(())).conj().resolve_conj()
         rough = (4 * laplacian(problem.y) + 0.05).log()
         descriptors, contrast = _descriptors(problem), max((top - floor) / level, 1)
@@ -121,8 +121,8 @@ class VolumeNet(nn.Module):
         memory: dict[int, Tensor],
     ) -> Tensor:
         """The scene that the network expects. It also sets the state's certainty."""
-        level, x, z = problem.noise_level, state.x[box], state.z[box].detach()
-        unit = problem.noise.variance(z * level + problem.levels[0]).sqrt() / level
+        level, x, z = _level(problem), state.x[box], state.z[box].detach()
+        unit = problem.noise.variance(z * level + problem.levels[0]).sqrt() / problem.noise_level
         unit = unit.clamp_min(0.1) + 0.1 * z.relu()
         change, pull = x - state.v[box], state.prior_dual[box] / rho
         planes = [_log(x / (3 * unit)), _log(change / (2 * unit)), _log(pull / (3 * unit))]
@@ -134,6 +134,10 @@ class VolumeNet(nn.Module):
         v, state.certainty = state.x.clone(), torch.zeros_like(state.x)
         v[box], state.certainty[box] = expected * (3 * fade + 4).sigmoid(), 3 * certainty
         return v
+
+
+def _level(problem: Problem) -> float:
+    return problem.noise_level * float(problem.noise_scale)
 
 
 def _split(
@@ -166,10 +170,10 @@ def _split(
 
 def _measurements(problem: Problem, z: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
     """The Gaussian measurement, and its weight, that pulls on z as the mixed fidelity does."""
-    level, floor = problem.noise_level, problem.levels[0]
+    level, floor = _level(problem), problem.levels[0]
     predicted = z.detach() * level + floor
     residual, variance = problem.noise.linearise(predicted, problem.unclipped(predicted), doubt)
-    weight = (level / problem.noise_scale) ** 2 / variance.clamp_min(0.01 * level**2)
+    weight = (problem.noise_level**2 / variance).clamp_max(100)
     return z.detach() + residual / level, problem.weighted(weight)
 
 
@@ -203,7 +207,7 @@ def _box(problem: Problem) -> tuple[slice, ...]:
 
 def _descriptors(problem: Problem) -> list[float]:
     """Nine numbers that describe the PSF, the noise and the light, whatever the volume's size."""
-    a, level, (floor, top) = problem.operator, problem.noise_level, problem.levels
+    a, level, (floor, top) = problem.operator, _level(problem), problem.levels
     overlap = inverse_dft(a.gram, a.shape).reshape(a.shape)  # the PSF's autocorrelation
     lags = [(1, 0, 0), (3, 0, 0), (0, 1, 0), (0, 0, 1), (0, 3, 0), (0, 0, 3)]
     values = torch.stack(

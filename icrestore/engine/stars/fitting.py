@@ -31,7 +31,8 @@ PSF_ERROR = 0.02  # the share of a point's image that the fit does not expect to
 COMPANION = 0.06  # of that image: what is fainter on top of it is taken for the PSF's error
 WINDOW = 2.2  # a window's radius, in FWHMs
 SHAPE_SCATTER = 0.15  # of the PSF's variance: how far a point's shape may stray from the field's
-RESOLVED = 0.3  # of that variance: any wider, by 14% in FWHM, and it belongs to the scene
+RESOLVED = 0.1, 0.3  # of that variance, or 5% to 14% in FWHM: a wider source belongs to the scene
+BRIGHT, AGREEING = 20, 4  # deviations from which a point shows its shape; points that set the usual
 UNEXPLAINED, NOISE_ALLOWANCE = (
     0.04,
     2.0,
@@ -179,15 +180,25 @@ class Frame:
             ]
             points = sum((fit.points for fit in fits[1:]), fits[0].points)
             significance = torch.cat([fit.significance for fit in fits])
-            usual = self._usual(points.shape[(significance > 20) & ~points.saturated])
+            usual = self._usual(points.shape[(significance > BRIGHT) & ~points.saturated])
         excess = torch.cat([fit.excess for fit in fits])
         return Fit(points, significance, excess, torch.cat([fit.unexplained for fit in fits]))
+
+    def _widest(self, fit: Fit) -> float:
+        """The excess that a point may have, from how much the field's bright points differ."""
+        bright = fit.excess[(fit.significance > BRIGHT) & (fit.excess < RESOLVED[1])]
+        scatter = 1.48 * float((bright - bright.median()).abs().median()) if len(bright) > 4 else 0
+        return min(max(4 * scatter, RESOLVED[0]), RESOLVED[1])
 
     def _usual(self, shapes: Tensor) -> Tensor:
         """The field's own shape, since a given PSF is seldom quite that of the night."""
         sizes = (shapes[:, 0] + shapes[:, 2]) / 2
-        shapes = shapes[sizes < 2 * RESOLVED * self.variance_of_psf]
-        return shapes.quantile(0.5, 0) if len(shapes) >= 3 else shapes.new_zeros(3)
+        if len(sizes) < AGREEING:
+            return shapes.new_zeros(3)
+        # Stars are the narrowest sources, and agree. Galaxies are neither.
+        alike = (sizes - sizes.quantile(0.3)).abs() < RESOLVED[0] * self.variance_of_psf
+        near = sizes.quantile(0.3) < 2 * RESOLVED[1] * self.variance_of_psf
+        return shapes[alike].quantile(0.5, 0) if near and alike.sum() >= AGREEING else 0 * shapes[0]
 
     def _bled(self, glare: Tensor) -> Tensor:
         """The saturated cores that the points explain, with the trails that bleed from them."""
@@ -247,7 +258,8 @@ class Frame:
                 > self.y[fit.points.pixels(tried.shape)] / 2
             )
             is_point = fills.where(
-                fit.points.saturated, (fit.excess < RESOLVED) & (fit.unexplained < UNEXPLAINED)
+                fit.points.saturated,
+                (fit.excess < self._widest(fit)) & (fit.unexplained < UNEXPLAINED),
             )
             points = fit.points[(fit.significance > KEPT) & is_point]
             points = points[self._stand_out(points)]

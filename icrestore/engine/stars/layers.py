@@ -6,9 +6,10 @@ import dataclasses
 from torch import Tensor
 
 from icrestore.engine.operators import fourier_filter
+from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
 from icrestore.engine.stars.fitting import PSF_ERROR, SKY, Frame, dilated, gaussian_blur
-from icrestore.engine.stars.points import Points
+from icrestore.engine.stars.points import FWHM, Points
 
 NARROWING = 0.5  # a star's FWHM after, over that before
 NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
@@ -16,7 +17,6 @@ WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bri
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
 DOMINANT = 3  # times the scene's glow and noise: where a star is fainter, leftovers are not its own
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
-GLOW = 0.5  # and keeps this share of any glow above that, which is even for a FWHM around
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
 BAND_GAIN, STANDING_OUT = 0.25, 5  # white noise's share in a difference of blurs; deviations
 
@@ -35,6 +35,7 @@ class Layers:
         self.glare = frame.camera.image(self.points)
         self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
         y, trust = frame.under(self.glare.relu(), COHERENCE * self._error())
+        y = y + self._overdrawn(y)
         clipped = None if problem.clipped is None else problem.clipped * (trust > 0.5)
         self.rest = dataclasses.replace(problem, y=y[None, None], clipped=clipped)
         self.stars = frame.camera.drawn(self._with_all_their_light(), self.width)
@@ -52,6 +53,26 @@ class Layers:
 
         in_wings = wings > glare / 2
         return share(~in_wings, PSF_ERROR) * glare + share(in_wings, WING_ERROR) * wings
+
+    @property
+    def widths(self) -> tuple[float, float]:
+        """The stars' FWHM before and after, in the measurement's pixels."""
+        camera, wider = self.frame.camera, float(self.points.shape[:, ::2].mean(1).median())
+        return max(camera.fwhm**2 + FWHM**2 * wider, 0) ** 0.5, self.width / camera.scale
+
+    def _overdrawn(self, rest: Tensor) -> Tensor:
+        """The light that too strong a wing has taken from the sky around a bright star."""
+        frame = self.frame
+        wings, smooth = (
+            frame.camera.image(self.points, True).relu(),
+            gaussian_blur(rest, frame.camera.fwhm),
+        )
+        beyond = (wings < frame.noise.sqrt() / 2) & (frame.measured > 0.5)
+        if not beyond.any():
+            return 0 * rest
+        ground = fill(smooth[None, None], beyond[None, None])[0, 0]
+        under = ground - smooth - frame.noise.sqrt() / 4
+        return under.relu().minimum(gaussian_blur(wings, frame.camera.fwhm).relu()) * ~beyond
 
     def _with_all_their_light(self) -> Points:
         """Where the scene was filled in, what is left over is a star's. So a PSF
@@ -71,14 +92,16 @@ class Layers:
         rest, fwhm = self.rest, self.frame.camera.fwhm
         smooth = gaussian_blur(rest.y[0, 0], fwhm / 2)
         sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
-        sky = sky.lerp(
-            gaussian_blur(-dilated(-smooth, round(fwhm)), fwhm / 2).minimum(smooth), GLOW
-        )
         floor = rest.operator.start((sky - UNDER_SKY * rest.noise.variance(sky).sqrt())[None, None])
         above, below = (scene - floor)[0, 0].relu(), (floor - scene)[0, 0].relu()
         reach, tiny = fwhm * rest.operator.scale, 1e-3 * rest.noise_level
         taken = gaussian_blur(below / gaussian_blur(above, reach).clamp_min(tiny), reach)
-        return floor + above * (1 - taken).clamp(0, 1)
+        scene = floor + above * (1 - taken).clamp(0, 1)
+        if rest.mask is None or rest.operator.scale > 1:
+            return scene
+        # Deep inside a gap, any glow would explain the measurement as well as none.
+        near = dilated(self.frame.measured, round(fwhm / 2)) > 0
+        return scene.where(near, rest.y)
 
 
 def with_stars_as_measured(problem: Problem, x: Tensor) -> Tensor:
