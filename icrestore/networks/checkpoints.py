@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from icrestore.errors import IcrestoreError
 
-WEIGHTS_VERSION = 3
-ADDED = ("_extra_state", "tasks.weight")  # in versions 2 and 3; a network fills in for older files
+WEIGHTS_VERSION = 4
+# In versions 2, 3 and 4. A network fills them in for older files.
+ADDED = ("_extra_state", "tasks.weight", "relaxation")
 Net = TypeVar("Net", bound=nn.Module)
 # A Lightning checkpoint keeps its options in these. They are read as plain dictionaries.
 _HARMLESS = (

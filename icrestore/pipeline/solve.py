@@ -51,8 +51,6 @@ def solve(
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
     residual = np.zeros(planes.shape, np.float32) if with_residual else None
     solution = Solution(result, solver, residual)
-    if halvings:
-        solution.notes.append("memory was short, so it was solved in smaller tiles")
     solution.floats_allowed = floats_allowed and colours == planes.shape[1]  # not so for alpha
     if solution.floats_allowed and not degradation.is_harmless and rounding.needs_floats(planes):
         solution.planes = result.astype(np.float32)
@@ -79,6 +77,8 @@ def _solve_planes(
     planes, circular = measurement.planes, degradation.boundary == "circular"
     radius = support_radius(torch.from_numpy(degradation.kernel))
     cuts = tiles.cut(planes.shape[2:], radius, degradation.scale, circular, halvings)
+    if halvings:
+        solution.notes.append(f"memory was short, so it was solved in {len(cuts)} smaller tiles")
     if len(cuts) > 1:  # each tile carries its own margin, wrapped round if need be
         degradation = dataclasses.replace(degradation, boundary="open")
     solution.solver.pieces = len(planes) * len(measurement.groups) * len(cuts)

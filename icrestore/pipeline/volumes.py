@@ -91,6 +91,8 @@ def solve_stacks(
     shape = (stacks.shape[1], *measurement.planes.shape[2:])
     margins = padding.shared_margins(torch.from_numpy(degradation.kernel))
     blocks = tiles.cut_volume(shape, margins, degradation.boundary == "circular", halvings)
+    if halvings:
+        solution.notes.append(f"memory was short, so it was solved in {len(blocks)} smaller blocks")
     if len(blocks) > 1:  # each block carries its own halo, wrapped round if need be
         degradation = dataclasses.replace(degradation, boundary="open")
     solution.solver.pieces = len(stacks) * len(measurement.groups) * len(blocks)

@@ -141,8 +141,8 @@ class Microscopes:
 
 
 @functools.cache
-def _microscopes(patches: Patches) -> Microscopes:
-    return Microscopes(patches.rng, patches.stacks)
+def _microscopes(patches: Patches, rng: np.random.Generator) -> Microscopes:
+    return Microscopes(rng, patches.stacks)
 
 
 def error(restored: Tensor, x: Tensor, problem: Problem) -> Tensor:
@@ -162,7 +162,7 @@ def deconvolving_loss(net: nn.Module, patches: Patches, progress: float) -> Tens
     """Short runs come first, since they teach the same for less."""
     assert isinstance(net, VolumeNet)
     rng = patches.rng
-    problem, frame, x = _microscopes(patches).draw(device_of(net))
+    problem, frame, x = _microscopes(patches, rng).draw(device_of(net))
     stages = STAGES if rng.random() < 1.6 * progress - 0.2 else int(rng.integers(3, 6))
     stages = int(rng.integers(1, 11)) if rng.random() < 0.06 else stages
     errors = [error(estimate[frame], x, problem) for estimate in net(problem, stages)]

@@ -16,7 +16,7 @@ from icrestore.training.learners import Learner, assistants
 from icrestore.training.pictures import Patches
 from icrestore.training.recipes import Recipe
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 SAVE_EVERY, VALIDATE_EVERY = 60, 600  # seconds
 
 

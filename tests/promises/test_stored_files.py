@@ -20,7 +20,9 @@ STORED = Path(__file__).parent / "stored"
 RECORDS = json.loads((STORED / "record-1/expected.json").read_text())
 # dpir is the method that takes no start from the bundled `fast`.
 METHODS = {"fast": "fast", "gs": "dpir"}
-versions = pytest.mark.parametrize("folder", ["training-1", "training-2", "training-3"])
+versions = pytest.mark.parametrize(
+    "folder", ["training-1", "training-2", "training-3", "training-4"]
+)
 networks = pytest.mark.parametrize("name", METHODS)
 
 

@@ -138,7 +138,7 @@ def test_the_file_gives_each_channels_optics_and_the_flags_come_first():
     formats.write(Path("a.ome.tif"), STATED)
     picture = formats.read(Path("a.ome.tif"))
     used, measurement = described(picture)
-    assert used.channel_kernels.shape[:2] == (2, 11) and not measurement.warnings
+    assert used.channel_kernels.shape[:2] == (2, 7) and not measurement.warnings
     assert "--na 1.4 --wavelength 460,520 --immersion 1.515" in measurement.notes[0]
     np.testing.assert_allclose(described(STACK, **FLAGS)[0].kernel, used.channel_kernels[1])
     assert described(picture, wavelength=[600])[0].channel_kernels is None

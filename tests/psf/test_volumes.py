@@ -24,7 +24,7 @@ from icrestore.psf.instrument import Microscope
 from icrestore.psf.remarks import Remarks
 
 OPTICS = Microscope("widefield", 0.9, 520, 1.333, 1.333)
-CONE = resampling.middle(diffraction.psf(OPTICS, (0.4, 0.12, 0.12), 8), (15, 61, 61))
+CONE = resampling.middle(diffraction.psf(OPTICS, (0.4, 0.12, 0.12), 15), (15, 61, 61))
 CONE /= CONE.sum()
 STACK = np.random.default_rng(0).random((6, 12, 14), np.float32)
 SILENT = "--noise gaussian --sigma-g 0"
@@ -70,7 +70,7 @@ def test_clean_spots_are_untouched_however_tight_the_crop(depth, side, width, of
 @given(st.floats(0.5, 1.4), st.sampled_from([1.333, 1.515]), st.integers(7, 50), st.integers(3, 15))
 def test_clean_cones_are_untouched(na, index, side, depth):
     scope = Microscope("widefield", na, 520, 1.515, index, 5)
-    kernel = diffraction.psf(scope, (scope.axial_width / 3, 0.1 / na, 0.1 / na), 8)
+    kernel = diffraction.psf(scope, (scope.axial_width / 3, 0.1 / na, 0.1 / na), 15)
     assert_untouched(kernel := resampling.middle(kernel, (depth, side, side)))
     assert_untouched(np.rint(65535 * kernel / kernel.max()))
 
@@ -149,7 +149,7 @@ def test_corrupt_is_a_circular_convolution_of_each_stack():
 
 
 def test_the_record_carries_large_kernels_in_little_room(cli):
-    tifffile.imwrite("a.tif", np.ones((49, 2, 8, 8), "f4"), imagej=True)
+    tifffile.imwrite("a.tif", np.ones((97, 2, 8, 8), "f4"), imagej=True)
     optics = {"na": 1.4, "wavelength": "460,520", "voxel": "0.2,0.08,0.08"}
     cli(
         f"corrupt a.tif -o b.tif {SILENT} --kernel widefield",

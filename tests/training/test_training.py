@@ -40,7 +40,7 @@ def test_winograd_gives_torchs_gradients(patches, name):
         torch.manual_seed(0)
         patches.rng = np.random.default_rng(1)
         winograd.backward(RECIPES[name].loss(net, patches, 0), layers)
-    assert len(filters) == 14
+    assert len(filters) == (6 if name in ("volume", "sky") else 14)
     for a, b in zip(plain.parameters(), quick.parameters(), strict=True):
         assert (a.grad - b.grad).norm() <= 0.01 * a.grad.norm() + 1e-9
 

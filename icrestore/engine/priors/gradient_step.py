@@ -28,9 +28,6 @@ class Task:
 
 DENOISING = Task()
 FAINTEST = 1e-5  # a sigma below this sets the thresholds as this does; at 0, D is the identity
-# Plain denoising would remove all of a flat region's noise, which takes L = 1, and no penalty held
-# it quite under that. So weights that know tasks are relaxed there by this much.
-RELAXATION = 0.06
 TASK_GAIN = 4  # speeds the learning of the weights that read a task, which start from zero
 
 
@@ -47,10 +44,15 @@ class GradientStepNet(nn.Module):
         self.unet = UNet(16, (48, 64, 80), 32, F.silu)
         self.tasks = nn.Linear(len(DENOISING.features()), EMBEDDING, bias=False)
         nn.init.zeros_(self.tasks.weight)
+        # The share of g that is left out, with no blur and under the worst. Removing all of a flat
+        # region's noise takes L = 1, and no penalty held it quite under that.
+        self.relaxation: Tensor
+        self.register_buffer("relaxation", torch.zeros(2))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         unaware = torch.zeros_like(self.tasks.weight)  # as weights before version 3 are
         state.setdefault(prefix + "tasks.weight", unaware)
+        state.setdefault(prefix + "relaxation", torch.zeros(2))  # and those before version 4
         super()._load_from_state_dict(state, prefix, *rest)
 
     @property
@@ -74,7 +76,7 @@ class GradientStepNet(nn.Module):
         # Zero padding: copies of the edge would each add their gradient to it.
         r, _ = self.unet(fold(torch.cat([rgb, frame], 1), "constant"), embedding)
         r = r[..., : (x.shape[2] + 1) // 2, : (x.shape[3] + 1) // 2]
-        relaxed = 1 - RELAXATION * (1 - task.ill_posedness) * self.tasks.weight.any().to(x.dtype)
+        relaxed = 1 - self.relaxation[0].lerp(self.relaxation[1], task.ill_posedness)
         return relaxed * (sigma * r).square().sum((1, 2, 3)) * x.shape[1] / 6
 
     def forward(self, x: Tensor, sigma: Tensor | float, task: Task = DENOISING) -> Tensor:

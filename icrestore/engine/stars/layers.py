@@ -13,6 +13,7 @@ from icrestore.engine.stars.points import FWHM, Points
 
 NARROWING = 0.5  # a star's FWHM after, over that before
 NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
+MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bright stars show it
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
 DOMINANT = 3  # times the scene's glow and noise: where a star is fainter, leftovers are not its own
@@ -44,12 +45,13 @@ class Layers:
         """How wrong the stars' image may be, from what is left of the brightest cores and wings."""
         frame, glare = self.frame, self.glare.relu()
         wings = frame.camera.image(self.points, wings_only=True).relu()
-        left = ((frame.y - glare - frame.under(glare, glare)[0]) / glare).abs()
+        left = (frame.y - glare - frame.under(glare, glare)[0]).abs()
+        left = (left - MEDIAN_DEVIATION * frame.noise.sqrt()) / glare
         usable = (frame.measured > 0.5) & ~frame.near_clipped
 
         def share(where: Tensor, usual: float) -> float:
             clear = where & usable & (usual * glare > 2 * frame.noise.sqrt())
-            return float(left[clear].median().clamp(usual / 4, 0.3)) if clear.sum() > 20 else usual
+            return float(left[clear].median().clamp(usual / 8, 0.3)) if clear.sum() > 20 else usual
 
         in_wings = wings > glare / 2
         return share(~in_wings, PSF_ERROR) * glare + share(in_wings, WING_ERROR) * wings
@@ -90,11 +92,11 @@ class Layers:
         """Light cannot be negative, so nothing is darker than the sky. What lifts a ring is taken
         from the source inside it."""
         rest, fwhm = self.rest, self.frame.camera.fwhm
-        smooth = gaussian_blur(rest.y[0, 0], fwhm / 2)
+        smooth, scale = gaussian_blur(rest.y[0, 0], fwhm / 2), rest.operator.scale
         sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
         floor = rest.operator.start((sky - UNDER_SKY * rest.noise.variance(sky).sqrt())[None, None])
         above, below = (scene - floor)[0, 0].relu(), (floor - scene)[0, 0].relu()
-        reach, tiny = fwhm * rest.operator.scale, 1e-3 * rest.noise_level
+        reach, tiny = fwhm * scale, 1e-3 * rest.noise_level
         taken = gaussian_blur(below / gaussian_blur(above, reach).clamp_min(tiny), reach)
         scene = floor + above * (1 - taken).clamp(0, 1)
         if rest.mask is None or rest.operator.scale > 1:

@@ -109,6 +109,7 @@ def training():
     for name, method in (("fast", "fast"), ("gs", "dpir")):
         net, target = RECIPES[name].build(), Path(f"{name}.safetensors")
         fill(net.parameters())
+        getattr(net, "relaxation", torch.zeros(2)).fill_(0.05)
         patches = pictures.Patches([PHOTO], np.random.default_rng(7))
         with mock.patch.object(Soap, "step", patterned_step):
             loop.train(RECIPES[name], net, patches, patches.draw(1, 32, False), target, 1e-6, print)
