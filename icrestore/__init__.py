@@ -4,6 +4,7 @@ The names here are the public interface. They load on first use, because torch i
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from icrestore.errors import IcrestoreError
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from icrestore.pipeline.files import restore_file
     from icrestore.pipeline.restoration import restore
     from icrestore.pipeline.result import Result
+
+# Half of a large volume's time would go on page faults. torch reads this when it first allocates.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 __version__ = "0.1.0"
 __all__ = [

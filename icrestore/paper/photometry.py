@@ -82,7 +82,8 @@ def stars(seeds: range = range(6)) -> Iterator[str]:
     for name, each in found.items():
         ring, error, bias, moved, width, galaxy = np.transpose([*map(dataclasses.astuple, each)])
         yield (
-            f"{name}: deepest ring {ring.min():.1f} sigma; worst bright flux {error.max():.1%}; "
+            f"{name}: deepest ring {ring.min():.1f} sigma; worst bright flux {error.max():.1%}, "
+            f"and {np.sort(error)[-2]:.1%} in the other fields; "
             f"faint bias {bias.mean():+.1%}; centroids {moved.max():.3f} px; "
             f"FWHM 4 to {width.mean():.2f}; galaxy {galaxy.mean():.2f} dB"
         )

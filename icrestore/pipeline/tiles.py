@@ -18,7 +18,7 @@ WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
 HALVINGS, SMALLEST = 3, 96  # of that side if memory is short; beyond, a tile is mostly margin
 BLEND, CONTEXT = 8, 24  # half the cross-fade, and what the prior sees beyond it
-BLOCK = 11_000_000  # voxels that are solved in one piece, at about 220 bytes each
+BLOCK = 6_000_000  # voxels that are solved in one piece, at about 350 bytes each
 VOLUME_BLEND, VOLUME_HALO = (4, 8, 8), (8, 16, 16)
 
 

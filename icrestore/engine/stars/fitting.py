@@ -184,11 +184,19 @@ class Frame:
         excess = torch.cat([fit.excess for fit in fits])
         return Fit(points, significance, excess, torch.cat([fit.unexplained for fit in fits]))
 
-    def _widest(self, fit: Fit) -> float:
-        """The excess that a point may have, from how much the field's bright points differ."""
+    def _widest(self, fit: Fit) -> Tensor:
+        """The excess that each may have, from how much the field's bright points differ, and from
+        the glow that it stands on, whose own shape misleads the fit."""
         bright = fit.excess[(fit.significance > BRIGHT) & (fit.excess < RESOLVED[1])]
         scatter = 1.48 * float((bright - bright.median()).abs().median()) if len(bright) > 4 else 0
-        return min(max(4 * scatter, RESOLVED[0]), RESOLVED[1])
+        camera, points = self.camera, fit.points
+        smooth = gaussian_blur(
+            (self.y - camera.image(points)).where(~self.near_clipped, self.y.median()), camera.fwhm
+        )
+        glow = smooth[points.pixels(camera.grid)] - smooth[::4, ::4].quantile(SKY)
+        over = (3 * glow / (points.flux * camera.response.max())).relu()
+        over = over * (over < 1)  # a faint point on a galaxy is more likely a clump
+        return (max(4 * scatter, RESOLVED[0]) + over).clamp_max(RESOLVED[1])
 
     def _usual(self, shapes: Tensor) -> Tensor:
         """The field's own shape, since a given PSF is seldom quite that of the night."""

@@ -16,7 +16,7 @@ NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
 MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bright stars show it
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
-DOMINANT = 3  # times the scene's glow and noise: where a star is fainter, leftovers are not its own
+OVER_GLOW, OVER_NOISE = 40, 3  # where a star is not so far over these, leftovers are not its own
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
 BAND_GAIN, STANDING_OUT = 0.25, 5  # white noise's share in a difference of blurs; deviations
@@ -82,7 +82,10 @@ class Layers:
         frame, points = self.frame, self.points
         left = (frame.y - self.glare - self.rest.y[0, 0]) * frame.measured * ~frame.near_clipped
         scene = self.rest.y[0, 0]
-        doubt = DOMINANT * ((scene - scene[::4, ::4].quantile(SKY)).abs() + frame.noise.sqrt())
+        doubt = (
+            OVER_GLOW * (scene - scene[::4, ::4].quantile(SKY)).abs()
+            + OVER_NOISE * frame.noise.sqrt()
+        )
         ratio = left * self.glare / (self.glare**2 + doubt**2)
         gathered = fourier_filter(ratio, frame.camera.h_dft.conj())
         factor = (1 + gathered[points.pixels(frame.camera.grid)]).clamp(0.5, 2)
