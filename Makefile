@@ -13,7 +13,7 @@ demo: $(INSTALLED)
 	$(RUN) -m icrestore.paper demo
 
 test: $(INSTALLED)
-	$(RUN) -m pytest
+	OMP_NUM_THREADS=1 $(RUN) -m pytest --numprocesses logical --maxprocesses 4
 
 install: $(INSTALLED)
 

@@ -22,6 +22,7 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ICRESTORE_CACHE", str(tmp_path / ".cache"))
     torch.manual_seed(0)
+    torch.set_flush_denormal(False)  # training turns it on
 
 
 @pytest.fixture(scope="session")

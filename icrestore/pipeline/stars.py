@@ -17,7 +17,7 @@ UNDERSAMPLED = 1.9  # pixels of FWHM: a narrower star's shape depends on where i
 # Outside FITS, spots must show that they are points: so many, most of the brightest things there,
 # and of one width over this range of brightness. Nuclei and dots of one size are alike in both.
 CONVINCING, BRIGHTEST, MAJORITY, RANGE = 8, 15, 0.6, 4
-SHARE_IN_FITS = 0.2  # of the compact sources, since the rest may be galaxies
+SHARE_IN_FITS = 0.2  # of the compact sources, or of the brightest: the rest may be galaxies
 POINTED = 4.0  # a little under a Gaussian's, in `stars.pointedness`
 LIKE_THE_KERNEL, UNLIKE = (0.88, 1.11), 1.25  # the stars' width over the kernel's
 TOO_FEW = (
@@ -45,7 +45,8 @@ def _are_stars(found: Sources, is_fits: bool) -> bool:
     heights = found.heights[found.stars]
     if is_fits:
         measured = np.count_nonzero(np.isfinite(found.widths) & (found.widths > stars.SPIKE))
-        return len(heights) >= max(stars.FEWEST, SHARE_IN_FITS * measured)
+        share = max(len(heights) / max(measured, 1), _share_of_brightest(found, found.stars))
+        return len(heights) >= stars.FEWEST and share >= SHARE_IN_FITS
     varied = len(heights) >= CONVINCING and heights[0] > RANGE * heights[-1]
     return (
         varied

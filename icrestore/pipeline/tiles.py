@@ -97,7 +97,8 @@ def cut_volume(
         return (math.prod(sides) + math.prod(np.add(sides, 2 * np.array(margins)).tolist())) // 2
 
     most = [max(n // (4 * blend), 1) for n, blend in zip(shape, VOLUME_BLEND, strict=True)]
-    limit = min(room or BLOCK, voxels((1, 1, 1))) >> 2 * halvings
+    usual = BLOCK if math.prod(shape) < 2 * BLOCK else BLOCK * 3 // 5  # the whole takes room too
+    limit = min(room or usual, voxels((1, 1, 1))) >> 2 * halvings
     choices = (np.unique(np.geomspace(1, n, 24).round().astype(int)).tolist() for n in most)
     counts = min(
         itertools.product(*choices), key=lambda c: (max(voxels(c), limit), math.prod(c) * voxels(c))
