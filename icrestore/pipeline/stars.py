@@ -44,7 +44,7 @@ def _share_of_brightest(found: Sources, which: np.ndarray) -> float:
 def _are_stars(found: Sources, is_fits: bool) -> bool:
     heights = found.heights[found.stars]
     if is_fits:
-        measured = np.count_nonzero(np.isfinite(found.widths) & (found.widths > stars.SPIKE))
+        measured = int((np.isfinite(found.widths) & (found.widths > stars.SPIKE)).sum())
         share = max(len(heights) / max(measured, 1), _share_of_brightest(found, found.stars))
         return len(heights) >= stars.FEWEST and share >= SHARE_IN_FITS
     varied = len(heights) >= CONVINCING and heights[0] > RANGE * heights[-1]
