@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from icrestore.engine.operators import fourier_filter, laplacian
+from icrestore.engine.operators import fourier_filter, gaussian
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
 
@@ -88,7 +88,7 @@ def _fitted(problem: Problem, top: float) -> Tensor:
 
 def _with_their_flux(problem: Problem, x: Tensor, lights: Tensor) -> Tensor:
     """The lights in x, each scaled to the flux that was measured. A prior dims a lone star."""
-    near = (-2 * FLUX_RADIUS**2 * laplacian(x)).exp()
+    near = gaussian(x, FLUX_RADIUS)
     missing = problem.masked(problem.unclipped(x) - x) * _grown(lights > 0, 1)
     lost, held = (fourier_filter(part, near) for part in (missing, lights))
     return lights * (1 + lost / (held.abs() + 0.01 * TOP)).clamp(0.5, 2)

@@ -22,11 +22,11 @@ def estimate(
 
     Defects mislead the estimates, but can be told from the scene only once those are made.
     """
-    # Colours are restored together only under one blur, and only in a plane.
-    if known.channel_kernels is not None or known.is_volumetric:
+    measurement, sources = stars.survey(measurement, known)
+    # Colours are restored together only under one blur, in a plane, and in one layer.
+    if known.channel_kernels is not None or known.is_volumetric or measurement.is_starry:
         alone = [slice(channel, channel + 1) for channel in range(measurement.channels)]
         measurement = dataclasses.replace(measurement, groups=alone)
-    measurement, sources = stars.survey(measurement, known)
     if not (known.is_volumetric or measurement.is_starry):
         measurement = _without_pasted(measurement, known)
     noise = _noise(measurement, known, priors)

@@ -126,8 +126,9 @@ class Normalisation:
         limits: tuple[float, float],
         degradation: Degradation,
         priors: Priors,
+        margins: list[int] | None = None,
     ) -> tuple[Problem, padding.Window]:
-        """The engine's problem for some (channel, row, column) counts, of those `channels`."""
+        """The engine's problem for some (channel, *space) counts, of those `channels`."""
 
         def tensor(array: np.ndarray) -> torch.Tensor:
             return torch.from_numpy(np.ascontiguousarray(array, np.float32))[None].to(priors.device)
@@ -144,4 +145,5 @@ class Normalisation:
             clipped=tensor(sides) if sides.any() else None,
             noise_scale=tensor(np.reshape(each[channels], (-1, 1, 1))) if each else 1.0,
             correlation=NoiseCorrelation.of(degradation.correlation),
+            margins=margins,
         )

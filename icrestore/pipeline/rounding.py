@@ -33,12 +33,11 @@ def overflow(solution: np.ndarray, units: Normalisation, dtype: np.dtype) -> flo
     """The share of the light that is too bright for the type."""
     if dtype.kind == "f":
         return 0.0
-    top, ground = (
-        float(units.to_working(np.array(np.iinfo(dtype).max))),
-        np.median(solution[:, ::4]),
-    )
-    lost = float((solution[solution > top] - top).sum())
-    return lost and lost / max(float((solution[solution > ground] - ground).sum()), 1e-30)
+    top = float(units.to_working(np.array(np.iinfo(dtype).max)))
+    if not (lost := float((solution[solution > top] - top).sum())):
+        return 0.0
+    ground = np.median(solution[:, ::4])
+    return lost / max(float((solution[solution > ground] - ground).sum()), 1e-30)
 
 
 def _thresholds(top: int, rows: int, columns: int) -> np.ndarray:

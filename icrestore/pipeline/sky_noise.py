@@ -13,10 +13,7 @@ from icrestore.pipeline.read import Measurement
 FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5  # passes white noise, and no star
 MEDIAN_SQUARE = 0.455  # of a standard normal variable
 FEWEST = 60  # pixels in a band of brightness
-GROWTH = (
-    1.3,
-    40,
-)  # of the variance over the sky's: enough to measure, and not yet a star's own shape
+GROWTH = 1.3, 40  # of the variance over the sky's: measurable, and not yet a star's own shape
 TRUST = 0.01, 4.0  # the range of weights that the networks can take
 COMPACT = 25  # pixels: wider than a star
 LARGEST = 2048  # pixels a side that are looked at

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,9 +22,9 @@ from icrestore.limits import check_size
 from icrestore.networks import devices
 from icrestore.options import FAST, RICHARDSON_LUCY
 from icrestore.pipeline import rounding, sky_noise, tiles, volumes
-from icrestore.pipeline.normalisation import Normalisation, is_flat
+from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
-from icrestore.pipeline.solver import Solution, Solver
+from icrestore.pipeline.solver import Solution, Solver, squared_error
 
 OPERATOR_METHOD = "dys-gs-tv"  # the default with `operator=`, since `fast` is trained for blurs
 
@@ -117,7 +116,9 @@ def _part(
         where = (plane, group, rows.target, columns.target)
         weight = rows.weight[:, None] * columns.weight
         used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
-        error = functools.partial(_error, used, units, truth, where, weight) if truth else None
+        error = (
+            functools.partial(squared_error, used, units, truth, where, weight) if truth else None
+        )
         x, plain, scene = solver(problem, float(weight.sum()) * len(tile), error)
         total[:, *where[2:]] += weight * used(x)
         found += misfit.measure(plain, scene)
@@ -142,18 +143,6 @@ def _trusting(problem: Problem, frame: padding.Window, shares: np.ndarray) -> Pr
 
 def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, slice]) -> np.ndarray:
     return x[frame][0, :, *inner].cpu().numpy()
-
-
-def _error(
-    used: Callable[[Tensor], np.ndarray],
-    units: Normalisation,
-    truth: Reference,
-    where: tuple[int, slice, slice, slice],
-    weight: np.ndarray,
-    x: Tensor,
-) -> Tensor:
-    result, clean = truth.pair(units.to_counts(used(x)), where)
-    return torch.tensor((weight * (result - clean) ** 2).sum() / truth.known_share)
 
 
 def solve_physics(

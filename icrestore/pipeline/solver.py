@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from icrestore.engine.misfit import Misfit
@@ -14,6 +15,7 @@ from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
 from icrestore.engine.stars.layers import Layers, with_stars_as_measured
 from icrestore.engine.stars.scene import as_volume
+from icrestore.evaluation import Reference
 from icrestore.networks.registry import Priors
 from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.pipeline import history, rounding
@@ -132,3 +134,16 @@ class Solution:
         if rounding.store(values, units, limits or rounding.bounds(out.dtype), out):
             self.notes.append(rounding.DITHERED)
         self.planes[where] = out
+
+
+def squared_error(
+    used: Callable[[Tensor], np.ndarray],
+    units: Normalisation,
+    truth: Reference,
+    where: tuple[Any, ...],
+    weight: np.ndarray,
+    x: Tensor,
+) -> Tensor:
+    """Summed over the part of an iterate that is `used`, which lies at `where` in the truth."""
+    result, clean = truth.pair(units.to_counts(used(x)), where)
+    return torch.tensor((weight * (result - clean) ** 2).sum() / truth.known_share)

@@ -92,8 +92,8 @@ def survey(measurement: Measurement, known: Degradation) -> tuple[Measurement, l
                 f"its stars are {ratio:.1f} times as wide as the kernel, so their flux is not "
                 "kept: check the kernel, or give --kernel stars"
             )
-    alone, limits = [slice(c, c + 1) for c in channels], (measurement.limits[0], max(tops))
-    return dataclasses.replace(measurement, groups=alone, limits=limits, is_starry=True), found
+    limits = measurement.limits[0], max(tops)
+    return dataclasses.replace(measurement, limits=limits, is_starry=True), found
 
 
 def with_psf(measurement: Measurement, known: Degradation, found: list[Sources]) -> Degradation:
@@ -102,7 +102,7 @@ def with_psf(measurement: Measurement, known: Degradation, found: list[Sources])
     sharp = known.updated(ESTIMATE, kernel=np.ones((1, 1)), kernel_name=NONE)
     if known.is_silent and not asked:  # a drawing, or a picture that has been processed already
         return sharp
-    kernels, counts = zip(*map(stars.psf, found), strict=True)
+    kernels, counts = zip(*(sources.psf for sources in found), strict=True)
     fwhm = min(half_maximum_width(torch.from_numpy(kernel)) for kernel in kernels)
     if fwhm < UNDERSAMPLED or measurement.is_mosaic:
         reason = f"only {fwhm:.1f} pixels wide" if fwhm < UNDERSAMPLED else "on a Bayer mosaic"

@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,7 +17,6 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.noise import PoissonGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import otf
-from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.lucy import richardson_lucy
 from icrestore.engine.solvers.volume import QUIETEST_LEVEL
 from icrestore.evaluation import Reference
@@ -26,7 +24,7 @@ from icrestore.options import FAST
 from icrestore.pipeline import tiles
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
-from icrestore.pipeline.solver import Solution
+from icrestore.pipeline.solver import Solution, squared_error
 
 WIDEST_RANGE = 10_000  # of the top over the noise. The training reached a third of it
 # A residual's coarse power, and its share of the variance. On simulated stacks, an exact PSF stayed
@@ -125,17 +123,27 @@ def _stack(
         # What was taken for read noise may be the photon noise of haze, over a lower offset.
         room = units.offset * units.factor if units.offset > 0 else units.brightness
         least = -min(noise.gaussian_variance * noise.sigma_p, max(room, 0))
+    each, priors = degradation.channel_noise, solution.solver.priors
+    strength = _in_band(degradation) * (each[channel.start] if each else 1.0)
+    white = dataclasses.replace(degradation, correlation=None, channel_noise=None)
+    margins = padding.shared_margins(torch.from_numpy(degradation.kernel))
     total, found = np.zeros(counts.shape, np.float32), Misfit()
     for block in blocks:
         part = counts[np.ix_(*(side.source for side in block))]
-        problem, frame = _problem(part, channel, units, measurement.limits, degradation, solution)
+        problem, frame = units.problem(
+            part[None], channel, measurement.limits, white, priors, margins
+        )
         noise = dataclasses.replace(problem.noise, sigma_g=max(problem.noise.sigma_g, quietest))
-        problem = dataclasses.replace(problem, noise=noise, levels=span, least=least)
+        problem = dataclasses.replace(
+            problem, noise=noise, noise_scale=strength, levels=span, least=least
+        )
         target = tuple(side.target for side in block)
         weight = functools.reduce(np.multiply.outer, (side.weight for side in block))
         used = functools.partial(_used, frame=frame, inner=tuple(side.inner for side in block))
         where = (stack[target[0]], channel.start, *target[1:])
-        error = functools.partial(_error, used, units, truth, where, weight) if truth else None
+        error = (
+            functools.partial(squared_error, used, units, truth, where, weight) if truth else None
+        )
         x, _, _ = solution.solver(problem, float(np.sum(weight)), error)
         found += (own := misfit.measure(problem, x))
         if solution.solver.options.method == FAST and (share := _doubt(own)):
@@ -153,44 +161,5 @@ def _stack(
     )
 
 
-def _problem(
-    counts: np.ndarray,
-    channel: slice,
-    units: Normalisation,
-    limits: tuple[float, float],
-    degradation: Degradation,
-    solution: Solution,
-) -> tuple[Problem, padding.Window]:
-    def tensor(array: np.ndarray) -> Tensor:
-        values = torch.from_numpy(np.ascontiguousarray(array, np.float32))
-        return values[None, None].to(solution.solver.priors.device)
-
-    sides = ((counts >= limits[1]).astype(np.int8) - (counts <= limits[0])) * np.isfinite(counts)
-    kernel, each = torch.from_numpy(degradation.kernel), degradation.channel_noise
-    noise = degradation.noise_model.scaled(units.factor)
-    return padding.pad(
-        tensor(units.to_working(counts)),
-        kernel,
-        noise,
-        units.brightness,
-        circular=degradation.boundary == "circular",
-        clipped=tensor(sides) if sides.any() else None,
-        noise_scale=_in_band(degradation) * (each[channel.start] if each else 1.0),
-        margins=padding.shared_margins(kernel),
-    )
-
-
 def _used(x: Tensor, frame: padding.Window, inner: tuple[slice, ...]) -> np.ndarray:
     return x[frame][0, 0][inner].cpu().numpy()
-
-
-def _error(
-    used: Callable[[Tensor], np.ndarray],
-    units: Normalisation,
-    truth: Reference,
-    where: tuple[object, ...],
-    weight: np.ndarray,
-    x: Tensor,
-) -> Tensor:
-    result, clean = truth.pair(units.to_counts(used(x)), where)
-    return torch.tensor((weight * (result - clean) ** 2).sum() / truth.known_share)

@@ -4,11 +4,14 @@ The thresholds were chosen on simulated fields, apart from those of `make measur
 """
 
 import dataclasses
+import functools
 import math
 import warnings
 
 import numpy as np
 from scipy import ndimage, optimize, spatial
+
+from icrestore.engine.stars.points import FWHM
 
 FEWEST = 3  # stars: with fewer, a double or a galaxy cannot be outvoted
 MOST, CANDIDATES = 80, 400  # stars that are averaged, and peaks that are looked at
@@ -19,7 +22,6 @@ WIDEST, SPIKE = 20.0, 1.15  # FWHMs: of any star, and of a hot pixel or a cosmic
 LOCUS, ELONGATED = 0.12, 1.7  # how far stars' widths scatter in the log; length over width
 RADIUS, LARGEST_RADIUS = 6, 48  # of the PSF: in FWHMs, and in pixels
 ALONE, NEIGHBOUR = 2.5, 0.05  # within so many FWHMs, nothing may have that share of a star's peak
-_FWHM = math.sqrt(8 * math.log(2))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Sources:
     def fwhm(self) -> float:
         return float(np.median(self.widths[self.stars]))
 
+    @functools.cached_property
+    def psf(self) -> tuple[np.ndarray, int]:
+        """The kernel, and how many stars went into it. There must be FEWEST."""
+        return _psf(self)
+
 
 def _deviation(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
@@ -47,7 +54,9 @@ def is_dark_field(frame: np.ndarray) -> bool:
     if min(frame.shape) < 24 or not (known := np.isfinite(frame)).any():
         return False
     top, left = (max(n - 1024, 0) // 2 for n in frame.shape)
-    crop = np.where(known, frame, np.median(frame[known][::7]))[top:, left:][:1024, :1024]
+    crop, seen = (whole[top:, left:][:1024, :1024] for whole in (frame, known))
+    if not seen.all():
+        crop = np.where(seen, crop, np.median(frame[known][::7]))
     smooth = ndimage.uniform_filter(crop.astype(np.float32), 3)
     around = ndimage.median_filter(smooth[::4, ::4], 7).repeat(4, 0).repeat(4, 1)
     low, high = np.quantile(smooth - around[: len(crop), : crop.shape[1]], [0.0005, 0.9995])
@@ -57,7 +66,7 @@ def is_dark_field(frame: np.ndarray) -> bool:
 def _gaussian_moments(cutout: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
     """The centre and covariance of the best Gaussian, by adaptive moments."""
     grid = np.indices(cutout.shape).reshape(2, -1) - np.array(cutout.shape)[:, None] // 2
-    centre, covariance = np.zeros(2), np.eye(2) * (start / _FWHM) ** 2
+    centre, covariance = np.zeros(2), np.eye(2) * (start / FWHM) ** 2
     for _ in range(12):
         offsets = grid - centre[:, None]
         weights = np.exp(-(offsets * (np.linalg.inv(covariance) @ offsets)).sum(0) / 2)
@@ -93,7 +102,7 @@ def _shape(light: np.ndarray, peak: np.ndarray) -> tuple[float, ...]:
     short, long = np.linalg.eigvalsh(covariance) ** 0.5
     if np.hypot(*centre) > 1 + rough / 3:
         return (*peak, math.inf, 1.0)
-    width = _FWHM * (short if short * _FWHM < SPIKE else (short * long) ** 0.5)
+    width = FWHM * (short if short * FWHM < SPIKE else (short * long) ** 0.5)
     return (*(peak + centre), width, long / short)
 
 
@@ -226,8 +235,7 @@ def _band_limited(mean: np.ndarray) -> np.ndarray:
     return np.fft.ifft2(spectrum * passed[rings]).real
 
 
-def psf(found: Sources) -> tuple[np.ndarray, int]:
-    """The kernel, and how many stars went into it. There must be FEWEST."""
+def _psf(found: Sources) -> tuple[np.ndarray, int]:
     radius = min(math.ceil(RADIUS * found.fwhm), LARGEST_RADIUS, max(found.light.shape) // 2 - 1)
     stamps = np.stack([_centred(found, star, radius) for star in _isolated(found)])
     mean, error = _average(stamps, found)

@@ -5,9 +5,9 @@ from torch import Tensor
 from icrestore.engine.operators.base import Operator
 from icrestore.engine.operators.convolution import Convolution
 from icrestore.engine.operators.downsampling import Downsampling
-from icrestore.engine.operators.fourier import fourier_filter, laplacian, otf
+from icrestore.engine.operators.fourier import fourier_filter, gaussian, laplacian, otf
 
-__all__ = ["Operator", "blur_operator", "fourier_filter", "laplacian", "otf"]
+__all__ = ["Operator", "blur_operator", "fourier_filter", "gaussian", "laplacian", "otf"]
 
 
 def blur_operator(kernel: Tensor, shape: tuple[int, ...], scale: int = 1) -> Operator:

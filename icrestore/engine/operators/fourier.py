@@ -39,6 +39,11 @@ def otf(kernel: Tensor, shape: Sequence[int]) -> Tensor:
     return dft(kernel, shape)
 
 
+def gaussian(x: Tensor, sigma: float) -> Tensor:
+    """The multiplier that blurs x with a standard deviation of `sigma` pixels."""
+    return (-2 * sigma**2 * laplacian(x)).exp()
+
+
 def laplacian(x: Tensor) -> Tensor:
     """A quarter of minus the discrete Laplacian on x's grid: the sum of sin^2(pi f) over axes."""
     *outer, last = grid(x)

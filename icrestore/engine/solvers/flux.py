@@ -7,7 +7,7 @@ import math
 
 from torch import Tensor
 
-from icrestore.engine.operators import fourier_filter, laplacian
+from icrestore.engine.operators import fourier_filter, gaussian
 from icrestore.engine.problem import Problem
 
 RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
@@ -16,7 +16,7 @@ LOST_SHARE = 0.15  # of an object's light: what a prior is expected to lose or a
 
 
 def _local_mean(problem: Problem, misfit: Tensor, radius: float) -> Tensor:
-    smooth = (-2 * radius**2 * laplacian(misfit)).exp()
+    smooth = gaussian(misfit, radius)
     lost = fourier_filter(misfit, smooth)
     if problem.mask is not None:
         lost = lost / fourier_filter(problem.mask, smooth).clamp_min(0.2)
@@ -32,7 +32,7 @@ def of_volume(problem: Problem, x: Tensor, z: Tensor, misfit: Tensor) -> Tensor:
     to the background. Spreading a bead's lost light evenly would not give it back to the bead."""
     a, light = problem.operator, (x - problem.levels[0]).relu()
     weight = problem.weighted(1 / (problem.noise.variance(z) * problem.noise_scale**2))
-    near, image = (-2 * OBJECT_RADIUS**2 * laplacian(x)).exp(), a.forward(light)
+    near, image = gaussian(x, OBJECT_RADIUS), a.forward(light)
     slope, curvature = (
         fourier_filter(light * a.adjoint(weight * t), near) for t in (misfit, image)
     )

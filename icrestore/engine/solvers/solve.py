@@ -74,10 +74,9 @@ def solve(
             x = loop.run(method.begin(setup, start), start, setup.stop, _unrated(observe))
     z = a.forward(x)
     misfit = problem.masked(problem.unclipped(z) - z)
+    # A finite volume from `fast` has not diverged: its misfit is the PSF's, and gets a warning.
     if not (problem.is_volume and options.method == FAST and x.isfinite().all()):
-        loop.check(
-            misfit, problem.y, problem.noise_level * options.strength
-        )  # else it only misfits
+        loop.check(misfit, problem.y, problem.noise_level * options.strength)
     if a.shift_invariant and options.preset is None:
         x = (flux.of_volume if problem.is_volume else flux.of_picture)(problem, x, z, misfit)
     return x, found

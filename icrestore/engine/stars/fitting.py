@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from icrestore.engine.operators import fourier_filter, laplacian
+from icrestore.engine.operators import fourier_filter, gaussian, laplacian
 from icrestore.engine.operators.fourier import dft, inverse_dft
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
@@ -33,15 +33,13 @@ WINDOW = 2.2  # a window's radius, in FWHMs
 SHAPE_SCATTER = 0.15  # of the PSF's variance: how far a point's shape may stray from the field's
 RESOLVED = 0.1, 0.3  # of that variance, or 5% to 14% in FWHM: a wider source belongs to the scene
 BRIGHT, AGREEING = 20, 4  # deviations from which a point shows its shape; points that set the usual
-UNEXPLAINED, NOISE_ALLOWANCE = (
-    0.04,
-    2.0,
-)  # of a point's peak, beyond so many times the noise's power
+UNEXPLAINED = 0.04  # of a point's peak: the residual that it may leave
+NOISE_ALLOWANCE = 2.0  # times the noise's power, which does not count towards that
 CURVATURE = 0.15  # of a point's peak: how far its background may bend within the window
 
 
 def gaussian_blur(plane: Tensor, sigma: float) -> Tensor:
-    return fourier_filter(plane, (-2 * sigma**2 * laplacian(plane)).exp())
+    return fourier_filter(plane, gaussian(plane, sigma))
 
 
 def dilated(plane: Tensor, radius: int) -> Tensor:
@@ -100,9 +98,9 @@ class Frame:
         found = Points(flux, place, place.new_zeros(len(place), 3), saturated)
         return found[~saturated]
 
-    def _saturated(self, wanted: bool) -> Points:
+    def _saturated(self) -> Points:
         """A point at the deepest place in each saturated core."""
-        width, clipped = self.camera.fwhm, self.clipped & wanted
+        width, clipped = self.camera.fwhm, self.clipped
         depth = gaussian_blur(clipped.to(self.y), width) + 1e-3 * gaussian_blur(self.y, width / 2)
         peaks = (depth == dilated(depth, math.ceil(1.5 * width))) & clipped
         place = peaks.nonzero().to(self.y)
@@ -256,7 +254,9 @@ class Frame:
         points = Points(nowhere[:, 0], nowhere[:, :2], nowhere, nowhere[:, 0] > 0)
         tried, apart = torch.zeros_like(self.y), round(APART * self.camera.fwhm)
         for _ in range(ROUNDS):
-            new = self._new(points) + self._saturated(not tried.any())
+            new = self._new(points)
+            if not tried.any():
+                new += self._saturated()
             if not (new := new[dilated(tried, apart)[new.pixels(tried.shape)] == 0]):
                 break
             tried[new.pixels(tried.shape)] = 1

@@ -34,6 +34,7 @@ class Layers:
         self.frame = frame = Frame(problem)
         self.points = frame.find()
         self.glare = frame.camera.image(self.points)
+        self.wings = frame.camera.image(self.points, wings_only=True).relu()
         self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
         y, trust = frame.under(self.glare.relu(), COHERENCE * self._error())
         y = y + self._overdrawn(y)
@@ -43,8 +44,7 @@ class Layers:
 
     def _error(self) -> Tensor:
         """How wrong the stars' image may be, from what is left of the brightest cores and wings."""
-        frame, glare = self.frame, self.glare.relu()
-        wings = frame.camera.image(self.points, wings_only=True).relu()
+        frame, glare, wings = self.frame, self.glare.relu(), self.wings
         left = (frame.y - glare - frame.under(glare, glare)[0]).abs()
         left = (left - MEDIAN_DEVIATION * frame.noise.sqrt()) / glare
         usable = (frame.measured > 0.5) & ~frame.near_clipped
@@ -64,11 +64,8 @@ class Layers:
 
     def _overdrawn(self, rest: Tensor) -> Tensor:
         """The light that too strong a wing has taken from the sky around a bright star."""
-        frame = self.frame
-        wings, smooth = (
-            frame.camera.image(self.points, True).relu(),
-            gaussian_blur(rest, frame.camera.fwhm),
-        )
+        frame, wings = self.frame, self.wings
+        smooth = gaussian_blur(rest, frame.camera.fwhm)
         beyond = (wings < frame.noise.sqrt() / 2) & (frame.measured > 0.5)
         if not beyond.any():
             return 0 * rest
