@@ -24,7 +24,7 @@ def _why_not(path: Path) -> str | None:
     if registry.named(path) or formats.is_zarr(path):
         return None
     format = formats.identify(path)
-    return None if format and registry.FORMATS[format].is_deep else UNREAD
+    return None if format and (format == "raw" or registry.FORMATS[format].is_deep) else UNREAD
 
 
 def pictures(folder: Path, skip: Path | None = None) -> list[Path]:

@@ -65,9 +65,21 @@ def _index(series: int, count: int) -> int:
     return max(series - 1, 0)
 
 
+def _format_of(stream: BinaryIO) -> str | None:
+    """Many RAW files are TIFFs that begin with a preview, and a few have no signature. Only there
+    does the name count."""
+    format, name = sniff(stream.read(HEAD)), getattr(stream, "name", None)
+    by_name = isinstance(name, str) and registry.named(Path(name)) == "raw"
+    if format == "tiff":
+        from icrestore.io import raw_tiff  # noqa: PLC0415
+
+        return "raw" if raw_tiff.is_raw(stream, by_name) else format
+    return "raw" if by_name and format is None else format
+
+
 def decode(stream: BinaryIO, as_kernel: bool = False, series: int = 0) -> Picture:
     """`series` counts from 1. Without it, the file must hold one picture, or be FITS."""
-    format = sniff(stream.read(HEAD))
+    format = _format_of(stream)
     if format is None:
         raise DamagedError(f"not a picture that can be read: {KNOWN}")
     codec, chosen = _codec(format), []
@@ -118,7 +130,7 @@ def identify(path: Path) -> str | None:
         return None
     try:
         with path.open("rb") as stream:
-            return sniff(stream.read(HEAD))
+            return _format_of(stream)
     except OSError:
         return None
 

@@ -17,6 +17,15 @@ HEAD = 1024  # bytes of a file that are enough to tell its format
 OME_TIFF = ".ome.tif"
 GZIP = b"\x1f\x8b"
 _FITS = " ".join(f".{a}{b}" for b in ("", ".fz", ".gz") for a in ("fits", "fit", "fts")) + " .fz"
+_RAW = (
+    ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .raf .orf .rw2 .rwl .pef .srw .kdc .dcr .mrw "
+    ".3fr .fff .iiq .mos .mef .erf .x3f"
+)
+# Canon's three, Fujifilm, Olympus, Panasonic, Minolta, Sigma and Phase One. The rest are TIFFs.
+_RAW_STARTS = (
+    rb"II\*\0....CR\x02|....ftypcrx |II....HEAPCCDR|FUJIFILM|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb"
+    rb"|(II\*\0|MM\0\*)....(IIII|MMMM)"
+)
 _FOLDER = rb"(?!)"  # the signature of a format that is a folder, and matches no file
 
 
@@ -42,6 +51,7 @@ _ALL = (
     Format("png", "PNG", ".png", rb"\x89PNG\r\n\x1a\n"),
     Format("jpeg", "JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", ".png", module="photo"),
     Format("bmp", "BMP", ".bmp", rb"BM", ".png", module="photo"),
+    Format("raw", "camera RAW", _RAW, _RAW_STARTS, ".tif", "raw"),
     Format("tiff", "TIFF", ".tif .tiff .btf", rb"II[*+]\0|MM\0[*+]"),
     Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
     Format("fits", "FITS", _FITS, rb"SIMPLE  =", extra="fits", first_by_default=True),
@@ -90,9 +100,10 @@ def named(path: Path) -> str | None:
 
 def table() -> str:
     """The table in docs/files.md."""
+    results = {"": "the same", ".png": "PNG", ".tif": "16-bit TIFF", OME_TIFF: "OME-TIFF"}
     rows = [("format", "suffixes", "result", "extra"), ("---",) * 4]
     for format in _ALL:
-        result = {"": "the same", ".png": "PNG", OME_TIFF: "OME-TIFF"}[format.result]
+        result = results[format.result]
         suffixes = " ".join(f"`{suffix}`" for suffix in format.suffixes.split())
         rows.append((format.title, suffixes, result, format.extra and f"`{format.extra}`"))
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

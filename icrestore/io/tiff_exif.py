@@ -19,12 +19,12 @@ class _Verbatim(str):
         return super().encode("latin-1", "replace")
 
 
-def _stored(value: Any) -> Any:
+def stored(value: Any) -> Any:
     return _Verbatim(value) if isinstance(value, str) else value
 
 
 def _entries(exif: Image.Exif, directory: int) -> dict[int, Any]:
-    return {k: _stored(v) for k, v in exif.get_ifd(directory).items() if k != _INTEROPERABILITY}
+    return {k: stored(v) for k, v in exif.get_ifd(directory).items() if k != _INTEROPERABILITY}
 
 
 def extract(

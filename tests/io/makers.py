@@ -10,6 +10,7 @@ import tifffile
 from PIL import Image
 
 from icrestore.io.registry import FORMATS
+from icrestore.paper import raw
 
 
 def _segment(name, body):
@@ -129,4 +130,5 @@ def one_of_each(folder, pixels):
     nibabel.Nifti1Image(pixels.T, np.eye(4)).to_filename(paths["nifti"])
     dicom(pixels).save_as(paths["dicom"], enforce_file_format=True)
     ome_zarr(paths["zarr"], pixels[None, None])
+    raw.save(paths["raw"], raw.BLACK + np.pad(pixels, 8, "edge"), raw.BAYER)
     return paths

@@ -19,7 +19,13 @@ from icrestore.io import formats, registry
 ROOT = Path(__file__).parents[2]
 STREAMS = [name for name in registry.FORMATS if name != "zarr"]
 LIBRARIES = {"exr": "OpenEXR", "nd2": "nd2", "czi": "czifile", "lif": "liffile"}
-LIBRARIES |= {"mrc": "mrcfile", "zarr": "zarr", "nifti": "nibabel", "dicom": "pydicom"}
+LIBRARIES |= {
+    "mrc": "mrcfile",
+    "zarr": "zarr",
+    "nifti": "nibabel",
+    "dicom": "pydicom",
+    "raw": "rawpy",
+}
 
 
 @pytest.fixture(scope="module")
