@@ -58,10 +58,12 @@ def run(
     progress: Progress | None,
     task: Task | None = None,
     as_floats: bool = False,
+    revised: Callable[[Degradation], Degradation] | None = None,
 ) -> Result:
     """Restores a picture, from a file or not. With a `task`, the result is written too.
 
-    `as_floats` lets a result become floats where the picture's type cannot hold it.
+    `as_floats` lets a result become floats where the picture's type cannot hold it. `revised`
+    changes each reading of the degradation before it is solved.
     """
     solver = Solver(request.options, request.priors(), progress)
     measurement = read(picture, "keep_spots" in request.settings)
@@ -69,6 +71,7 @@ def run(
     if known.is_volumetric and request.save_kernel:
         kernels.check_holds_volumes(request.save_kernel)
     measurement, readings = estimate(measurement, known, solver.priors)
+    readings = [*map(revised, readings)] if revised else readings
     floats = as_floats or (task is not None and task.format(picture) in rounding.FLOAT_FORMATS)
     attempt = partial(solve, measurement, solver, reference, bool(request.residual), floats)
     used, solution = _soundest(measurement, known, readings, attempt)
