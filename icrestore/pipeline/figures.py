@@ -148,7 +148,8 @@ class Drawing:
         if self.shown:
             figures["notes"] = [*result.notes]
             figures["history"] = curves.convergence(result.history)
-            if result.history and "residual" in self.sections.xy:
+            # A RAW file's noise is in its sensor's units, and not in those that are shown.
+            if result.history and "residual" in self.sections.xy and self.about.format != "raw":
                 figures["noise"] = _noise(self.sections, self.about, *self.shown[0])
         rest = self.allowed - curves.MOST_BYTES
         spacing, optics = self.about.spacing, self.about.optics
