@@ -14,7 +14,7 @@ from icrestore.io import axes, folders, formats, record, tasks
 from icrestore.io import log as logs
 from icrestore.io import residual as residuals
 from icrestore.io.picture import Picture
-from icrestore.pipeline import figures, slabs
+from icrestore.pipeline import figures, raw, slabs
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.reporting import Report
 from icrestore.pipeline.request import Request
@@ -112,6 +112,8 @@ def _restore(
             residuals.check(request.residual, picture)
     if clean and clean.size == picture.size and request.degradation.scale == 1:
         _assumptions(picture.pixels, picture.axes, clean)
+    if capture := raw.capture_of(picture):
+        return raw.run(picture, capture, request, clean, progress, task)
     return run(picture, request, clean, progress, task)
 
 
