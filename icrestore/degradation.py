@@ -1,5 +1,9 @@
-"""What happened to a picture: y = noise(downsample(kernel * x)) + offset. No torch."""
+"""What happened to a picture: y = noise(response(downsample(kernel * light))) + offset.
 
+No torch.
+"""
+
+import contextlib
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +19,10 @@ if TYPE_CHECKING:
 FLAG, RECORD, ESTIMATE = "flag", "record", "estimate"  # where a setting came from
 AUTO, NONE = "auto", "none"  # the names of a kernel that is estimated, and of no blur
 STARS = "stars"  # the name of a kernel that is measured from the picture's own stars
+LINEAR, SRGB, GAMMAS = "linear", "srgb", (0.2, 5)  # responses: two names, and the powers' range
+# A camera's processing leaves its chroma noise smoother than this, and weaker than luma's.
+DEVELOPED_LAG = 0.6
+_OF_THE_KERNEL = ("channel_kernels", "kernel_grid")
 LEAST_NET_WEIGHT = 0.2  # of a kernel's absolute sum; derivative and sharpening filters have less
 
 
@@ -29,7 +37,7 @@ class Degradation:
     kernel_name: str = AUTO
     scale: int = 1
     boundary: str = "open"
-    response: str = "linear"  # the tone curve after the blur; no other is modelled
+    response: str = LINEAR  # the tone curve after the blur: that, SRGB or a gamma such as "2.2"
     noise: str | None = None  # the family's name
     noise_parameters: dict[str, float] = dataclasses.field(default_factory=dict)
     offset: float = 0.0  # in counts
@@ -40,17 +48,18 @@ class Degradation:
     # The noise of any (plane, first channel) that was found to differ from this one's.
     parts: dict[tuple[int, int], "Degradation"] = dataclasses.field(default_factory=dict)
     optics: dict[str, Any] | None = None  # by their flags' names, if the kernel was made from them
+    kernel_grid: np.ndarray | None = None  # see psf/varying.py; `kernel` is then their mean
 
     def updated(self, source: str, **settings: Any) -> "Degradation":
         """With those of the settings that are not None, which come from `source`.
 
-        The channels' kernels belong to `kernel`: a new one replaces or clears them.
+        The channels' kernels and a grid belong to `kernel`: a new one replaces or clears them.
         """
         new = {key: value for key, value in settings.items() if value is not None}
         sources = {key: old for key, old in self.sources.items() if key not in new}
-        sources |= {key: source for key in new if key not in ("kernel_name", "channel_kernels")}
+        sources |= {key: source for key in new if key not in ("kernel_name", *_OF_THE_KERNEL)}
         if "kernel" in new:
-            new = {"channel_kernels": None, "optics": None} | new
+            new = dict.fromkeys((*_OF_THE_KERNEL, "optics")) | new
         parameters = {key: new.pop(key) for key in list(new) if not hasattr(Degradation(), key)}
         new |= {"noise_parameters": self.noise_parameters | parameters, "sources": sources}
         return dataclasses.replace(self, **new)
@@ -62,13 +71,13 @@ class Degradation:
             other = dataclasses.replace(other, noise_parameters={}, sources=sources)
         values = vars(self) | self.noise_parameters
         for key, source in self.sources.items():
-            keys = (key, "kernel_name", "channel_kernels") if key == "kernel" else (key,)
+            keys = (key, "kernel_name", *_OF_THE_KERNEL) if key == "kernel" else (key,)
             other = other.updated(source, **{name: values[name] for name in keys})
         return other
 
     def without_blur(self) -> "Degradation":
         sharp = dataclasses.replace(self, kernel=np.ones((1, 1)), channel_kernels=None)
-        return dataclasses.replace(sharp, scale=1, boundary="open")
+        return dataclasses.replace(sharp, kernel_grid=None, scale=1, boundary="open")
 
     def for_channels(self, channels: slice) -> "Degradation":
         """With one kernel: the channel's own, or the mean of several channels'."""
@@ -86,6 +95,19 @@ class Degradation:
     def kernels(self) -> np.ndarray:
         """(channel, *kernel.shape), with one channel if one kernel serves them all."""
         return self.kernel[None] if self.channel_kernels is None else self.channel_kernels
+
+    @property
+    def gamma(self) -> float | str | None:
+        """The response for `ToneCurve`; None if it is linear, or has no blur to come after."""
+        if self.response == LINEAR or self.kernel.size == 1:
+            return None
+        return SRGB if self.response == SRGB else float(self.response)
+
+    @property
+    def is_developed(self) -> bool:
+        """Whether its noise is correlated as in a camera's JPEG."""
+        lags = self.correlation
+        return bool(lags and min(lags[2:4]) > DEVELOPED_LAG and lags[4] < 1)
 
     @property
     def speaks_of_noise(self) -> bool:
@@ -118,6 +140,20 @@ class Degradation:
             wanted = " ".join(f"{flag(key)} N" for key in parameters_of(name, required=True))
             raise SettingError(f"give the noise in full, as in --noise {name} {wanted}")
         return NOISES[self.noise](**self.noise_parameters)
+
+
+def checked_response(given: object) -> str:
+    """In the one form that `Degradation` holds."""
+    name = str(given).strip().lower()
+    if name in (LINEAR, SRGB):
+        return name
+    with contextlib.suppress(ValueError):
+        if GAMMAS[0] <= float(name) <= GAMMAS[1]:
+            return LINEAR if float(name) == 1 else f"{float(name):g}"
+    raise SettingError(
+        f"--response {given}: give {LINEAR}, {SRGB}, or a gamma from {GAMMAS[0]} to {GAMMAS[1]} "
+        "such as 2.2"
+    )
 
 
 def checked_kernel(kernel: np.ndarray) -> np.ndarray:

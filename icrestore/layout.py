@@ -52,6 +52,7 @@ class Layout:
     rgb: bool
     source: Any  # the tensor, if the picture was one
     stacked: str = ""  # the names of the axes that the planes run over, outermost first
+    size: tuple[int, ...] = ()  # its rows and columns
 
     @classmethod
     def of(cls, image: Any, axes: str | None = None) -> tuple["Layout", np.ndarray]:
@@ -80,7 +81,8 @@ class Layout:
         colours = (3 if count >= 3 else 1) if "S" in axes else count
         rgb = "S" in axes and count >= 3
         stacked = "".join(axes[i] for i in order[: -len(inner)])
-        layout = cls(order, moved.shape[:-2], colours, rgb, image if tensor else None, stacked)
+        source = image if tensor else None
+        layout = cls(order, moved.shape[:-2], colours, rgb, source, stacked, moved.shape[-2:])
         return layout, moved.reshape(-1, count, *moved.shape[-2:])
 
     def z_stacks(self) -> np.ndarray | None:

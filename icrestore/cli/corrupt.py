@@ -22,6 +22,7 @@ def corrupt(
         flags.KERNELS + " Default: none. Repeat it to give each channel its own.", "K"
     ),
     scale: int | None = flags.option("Downsampling after the blur: 1, 2, 3 or 4.", "S"),
+    response: str | None = flags.option(flags.RESPONSE + " Default: linear.", "R"),
     seed: int | None = flags.option("Makes the noise repeatable. Default: random.", "N"),
     axes: str | None = flags.option(flags.AXES, "AXES", "--axes"),
     quiet: bool = flags.switch(*flags.QUIET),
@@ -37,7 +38,8 @@ def corrupt(
     seed = secrets.randbelow(2**32) if seed is None else seed
     kernel = kernel or ["none"]
     letters = "" if axes is None else checked(axes)
-    settings = {"kernel": kernel, "scale": scale, **vars(optics), **vars(noise)}
+    settings = {"kernel": kernel, "scale": scale, "response": response}
+    settings |= vars(optics) | vars(noise)
     request, blurs = corruption.prepare(settings, seed), corruption.kernel_files(kernel)
     names = patterns.expanded(inputs)
     tasks = plan(names, output, CORRUPTED, blurs, (), blurs, console.say, quiet=quiet)

@@ -1,4 +1,4 @@
-"""The weighted least-squares step under a blur, solved in the Fourier domain."""
+"""The weighted least-squares step under a blur."""
 
 from collections.abc import Callable
 
@@ -38,6 +38,13 @@ def conjugate_gradients(
     return x
 
 
+def _usual(weight: Tensor) -> Tensor:
+    """Each picture's mean weight, over the pixels that were measured."""
+    each = tuple(range(1, weight.ndim))
+    measured = (weight > 0).sum(each, keepdim=True).clamp_min(1)
+    return (weight.detach().sum(each, keepdim=True) / measured).clamp_min(1e-12)
+
+
 def data_step(
     a: Operator,
     residual: Tensor,
@@ -54,10 +61,7 @@ def data_step(
     that form, which conjugate gradients solve with one FFT pair a step, on the coarse grid.
     """
     shape, each = grid(residual), tuple(range(1, residual.ndim))
-    mean = weight[:, *[slice(1)] * len(each)]
-    if steps:
-        measured = (weight > 0).sum(each, keepdim=True).clamp_min(1)
-        mean = (weight.detach().sum(each, keepdim=True) / measured).clamp_min(1e-12)
+    mean = _usual(weight) if steps else weight[:, *[slice(1)] * len(each)]
     signal, whiten = a.push(prior), None
     if spectrum is not None:
         signal, whiten = signal / spectrum, spectrum.rsqrt()
@@ -84,3 +88,31 @@ def data_step(
     if whiten is not None:
         dual = dual * whiten
     return from_opponent(inverse_dft(a.adjoint_dft(dual) * prior, a.shape))
+
+
+def iterative_data_step(
+    a: Operator,
+    residual: Tensor,
+    weight: Tensor,
+    prior: Tensor,
+    steps: int,
+    spectrum: Tensor | None = None,
+) -> Tensor:
+    """The same d under any linear A, by preconditioned conjugate gradients on the scene's grid."""
+    usual, root, precision = _usual(weight), weight.sqrt(), 1 / prior
+    if spectrum is not None:  # on the scene's grid, for the preconditioner
+        usual = usual * (
+            1 / spectrum if a.scale == 1 else 1 / spectrum.mean((-2, -1), keepdim=True)
+        )
+
+    def pulled(misfit: Tensor) -> Tensor:
+        if spectrum is None:
+            return to_opponent(a.adjoint(weight * misfit))
+        whitened = from_opponent(fourier_filter(to_opponent(root * misfit), 1 / spectrum))
+        return to_opponent(a.adjoint(root * whitened))
+
+    def apply(d: Tensor) -> Tensor:
+        return pulled(a.forward(from_opponent(d))) + fourier_filter(d, precision)
+
+    inverse = a.preconditioner(usual, prior)
+    return from_opponent(conjugate_gradients(apply, pulled(residual), steps, precondition=inverse))

@@ -23,7 +23,7 @@ class DataTerm:
         return (self.weight * self.fidelity.value(z, self.problem.unclipped(z))).sum()
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.operator.adjoint(self._slope(self.operator.forward(x)))
+        return self.operator.derivative(x).adjoint(self._slope(self.operator.forward(x)))
 
     def _slope(self, z: Tensor) -> Tensor:
         return self.weight * self.fidelity.gradient(z, self.problem.unclipped(z))
@@ -31,7 +31,7 @@ class DataTerm:
     def lipschitz(self, x: Tensor) -> float:
         """beta: global for Gaussian and Laplace-Gaussian noise, and near x for Poisson-Gaussian."""
         steepest = self.fidelity.lipschitz(self.operator.forward(x), self.problem.y)
-        return steepest * float(self.weight.max()) * self.operator.squared_norm
+        return steepest * float(self.weight.max()) * self.operator.derivative(x).squared_norm
 
     def curvature(self, x: Tensor) -> Tensor:
         """The Hessian near x, approximated by a Fourier multiplier."""
@@ -60,8 +60,7 @@ class DataTerm:
         return x
 
     def _descend(self, x: Tensor, v: Tensor, tau: Tensor | float, steps: int) -> Tensor:
-        a = self.operator
-        z = a.forward(x)
+        a, z = self.operator.derivative(x), self.operator.forward(x)
         weight = self.weight * self.fidelity.curvature(z, self.problem.unclipped(z))
         inverse = 1 / (self._typical(weight) + 1 / tau)
         downhill = (v - x) / tau - a.adjoint(self._slope(z))

@@ -12,17 +12,10 @@ from icrestore.engine.noise import Noise
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import blur_operator
 from icrestore.engine.operators.convolution import support_radius
+from icrestore.engine.operators.fourier import fast_size
 from icrestore.engine.problem import Problem
 
 Window = tuple[Any, ...]  # an index into a (batch, channel, *space) tensor
-
-
-def fast_size(least: int) -> int:
-    """The next multiple of 8 with no prime factor over 7. FFTs of other sizes can be 7x slower."""
-    size = least + -least % 8
-    while (2 * 3 * 5 * 7) ** 20 % size:
-        size += 8
-    return size
 
 
 def shared_margins(kernel: Tensor) -> list[int]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -58,6 +58,17 @@ def most_telling(
         top, left = min(top, part.shape[1] - rows), min(left, part.shape[2] - columns)
         best.append((score.max(), index, (slice(top, top + rows), slice(left, left + columns))))
     return max(best, key=lambda entry: entry[0])[1:]
+
+
+def around(window: tuple[slice, slice], shape: Sequence[int], area: int) -> tuple[slice, ...]:
+    """A window of up to that area that holds this one, as square as the picture lets it be."""
+    rows = min(shape[0], max(math.isqrt(area), area // shape[1]))
+    sides = rows, min(shape[1], area // rows)
+    starts = (
+        min(max((part.start + part.stop - side) // 2, 0), n - side)
+        for part, side, n in zip(window, sides, shape, strict=True)
+    )
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
 def centre(crops: np.ndarray, side: int) -> np.ndarray:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from icrestore.degradation import RECORD, Degradation, normalise_kernel
+from icrestore.degradation import LINEAR, RECORD, Degradation, checked_response, normalise_kernel
 from icrestore.errors import IcrestoreError
 from icrestore.io import packing
 from icrestore.io.library_text import brief
-from icrestore.limits import MAX_RECORD_BYTES, check_record
+from icrestore.limits import MAX_GRID_NODES, MAX_RECORD_BYTES, check_record
 from icrestore.options import SCALES
 
-# Version 2 adds `channel_kernels`, and 3 has `volumes` in place of both them and `kernel`. A record
-# is written as the oldest version that can hold it.
-VERSION = 3
+# Version 2 adds `channel_kernels`, and 3 has `volumes` in place of both them and `kernel`. Version 4
+# adds `response` and `grid`. A record is written as the oldest version that can hold it.
+VERSION = 4
 CORRUPTED, RESTORED = "corrupted", "restored"
 # Bytes for 3-D kernels, past which they are rounded. Those of a result are only for looking at.
 BUDGETS = {CORRUPTED: 2**23, RESTORED: 2**18}
@@ -40,11 +40,15 @@ class Record:
         fields |= {"offset": made.offset / full_scale, "details": self.details}
         if made.is_volumetric:
             del fields["kernel"]
-            fields |= {"version": VERSION, "volumes": self._packed(made.kernels)}
+            fields |= {"version": 3, "volumes": self._packed(made.kernels)}
         else:
             fields["kernel"] = made.kernel.tolist()
             if made.channel_kernels is not None:
                 fields |= {"version": 2, "channel_kernels": made.channel_kernels.tolist()}
+        if made.response != LINEAR or made.kernel_grid is not None:
+            fields |= {"version": VERSION, "response": made.response}
+        if made.kernel_grid is not None:
+            fields["grid"] = packing.pack(made.kernel_grid, BUDGETS[self.kind])
         return json.dumps(fields, allow_nan=False, separators=(",", ":")).encode()
 
     def _packed(self, kernels: np.ndarray) -> dict[str, Any]:
@@ -96,11 +100,26 @@ def _channel_kernels(fields: dict[str, Any], shape: tuple[int, ...]) -> np.ndarr
 
 def _kernels(fields: dict[str, Any], version: int) -> tuple[np.ndarray, np.ndarray | None]:
     """The one kernel or the channels' mean, and the channels' own."""
-    if version < 3:
+    if version != 3:
         kernel = _kernel(_typed(fields, "kernel", list))
-        return kernel, _channel_kernels(fields, kernel.shape) if version > 1 else None
-    each = np.stack([*map(_normalised, packing.unpack(_typed(fields, "volumes", dict)))])
-    return each.mean(0), each if len(each) > 1 else None
+        each = version == 2 or (version > 3 and "channel_kernels" in fields)
+        return kernel, _channel_kernels(fields, kernel.shape) if each else None
+    volumes = np.stack([*map(_normalised, packing.unpack(_typed(fields, "volumes", dict)))])
+    return volumes.mean(0), volumes if len(volumes) > 1 else None
+
+
+def _of_a_camera(fields: dict[str, Any], kernel: np.ndarray) -> dict[str, Any]:
+    """What version 4 adds."""
+    try:
+        found: dict[str, Any] = {"response": checked_response(_typed(fields, "response", str))}
+    except IcrestoreError as error:
+        raise ValueError("no valid response") from error
+    if "grid" in fields:
+        grid = packing.unpack(_typed(fields, "grid", dict))
+        if grid.shape[2:] != kernel.shape or max(grid.shape[:2]) > MAX_GRID_NODES:
+            raise ValueError("no valid grid")
+        found["kernel_grid"] = np.array([[*map(_normalised, row)] for row in grid])
+    return found
 
 
 def _refuse(constant: str) -> float:
@@ -129,8 +148,16 @@ def parse(text: bytes) -> Record:
             noise_parameters={k: _number(v) for k, v in _typed(fields, "parameters", dict).items()},
             offset=_number(fields.get("offset")),
             channel_kernels=each,
+            **(_of_a_camera(fields, kernel) if version > 3 else {}),
         )
-        known = ("kernel", "scale", "boundary", "noise", *made.noise_parameters)
+        known = (
+            "kernel",
+            "scale",
+            "boundary",
+            "noise",
+            *made.noise_parameters,
+            *["response"] * (version > 3),
+        )
         made = dataclasses.replace(made, sources=dict.fromkeys(known, RECORD))
         return Record(kind, (rows, columns), made, _typed(fields, "details", dict))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:

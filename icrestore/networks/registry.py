@@ -32,7 +32,7 @@ def bundled_path(name: str) -> Path:
     return store.bundled("weights") / f"{name}.safetensors"
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(12)
 def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Net:
     # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
     with torch.random.fork_rng([]), torch.inference_mode(False):
@@ -107,6 +107,7 @@ class Priors:
     makers: list[Maker]
     warnings: Sequence[str] = ()  # about the device
     volume_weights: Path | None = None  # in place of the bundled ones, for volumes or the sky
+    own_fast: bool = False  # whether the user gave its weights
 
     @classmethod
     def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
@@ -123,7 +124,8 @@ class Priors:
                 )
             weights = Path(given[0]) if "knobs.weight" in kind else weights
             volume = Path(given[0]) if "splitting.weight" in kind else None
-            return cls(device, own(UnrolledNet, weights, device), [], warnings, volume)
+            net = own(UnrolledNet, weights, device)
+            return cls(device, net, [], warnings, volume, "knobs.weight" in kind)
         places: list[Any] = list(METHODS[options.method].denoisers)
         if len(given) > len(places):
             raise SettingError(
@@ -141,6 +143,11 @@ class Priors:
     @property
     def sky(self) -> VolumeNet:
         return own(VolumeNet, self.volume_weights or bundled_path("sky"), self.device)
+
+    @property
+    def camera(self) -> UnrolledNet | None:
+        """None beside the user's own weights for `fast`, which then do everything."""
+        return None if self.own_fast else own(UnrolledNet, bundled_path("camera"), self.device)
 
     @property
     def assessor(self) -> AssessorNet:

@@ -12,7 +12,7 @@ import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
-from icrestore.paper import data, fixed_points, photometry, safety
+from icrestore.paper import cameras, data, fixed_points, photometry, raw, safety
 from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
@@ -172,5 +172,7 @@ MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
         *(fixed_points.certified, borders, clipping, noise, harm, levin, fmd, w2s),
         *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
         *(photometry.stars, photometry.real_sky, photometry.hubble),
+        *(cameras.polyu, cameras.lai, cameras.kohler, cameras.night, cameras.response),
+        *(cameras.roll, cameras.blind_cost, raw.raw),
     )
 }

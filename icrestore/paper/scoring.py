@@ -20,7 +20,7 @@ def bulk_range(x: np.ndarray) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else (float(x.min()), float(x.max()))
 
 
-def _overlap(image: np.ndarray, clean: np.ndarray, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
+def overlap(image: np.ndarray, clean: np.ndarray, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
     """Moves `image` back by `shift`, and cuts both to the part that they then share."""
     image = np.asarray(image, float)
     for axis, distance in enumerate(shift):
@@ -40,7 +40,7 @@ def find_shift(image: np.ndarray, clean: np.ndarray, precision: float = 0.25) ->
     image, clean = image.astype(float), clean.astype(float)
 
     def error(shift: Shift) -> tuple[float, float]:
-        difference = np.subtract(*_overlap(image, clean, shift))
+        difference = np.subtract(*overlap(image, clean, shift))
         return float(np.mean(difference**2)), float(np.hypot(*shift))  # the nearer wins a tie
 
     whole = range(-MAX_SHIFT, MAX_SHIFT + 1)
@@ -55,12 +55,12 @@ def find_shift(image: np.ndarray, clean: np.ndarray, precision: float = 0.25) ->
 def psnr(image: np.ndarray, clean: np.ndarray, shift: Shift = (0, 0)) -> float:
     """The peak is 255 for 8 bits, and otherwise the clean picture's range. Nothing is clipped."""
     peak = 255.0 if clean.dtype == np.uint8 else float(np.ptp(clean))
-    image, clean = _overlap(image, clean, shift)
+    image, clean = overlap(image, clean, shift)
     return decibels(np.mean(((image - clean) / peak) ** 2))
 
 
 def bulk_psnr(image: np.ndarray, clean: np.ndarray, shift: Shift = (0, 0)) -> float:
     """Without the brightest values, and with the bulk range as peak, so a lamp hides no harm."""
     low, high = bulk_range(clean)
-    image, clean = _overlap(image, clean, shift)
+    image, clean = overlap(image, clean, shift)
     return decibels(np.mean(((image - clean)[clean <= high] / (high - low)) ** 2))

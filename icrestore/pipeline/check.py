@@ -14,6 +14,7 @@ from icrestore.pipeline.solve import Solution
 # Limits on the figures in Misfit. Each lies just beyond what right settings gave on simulations of
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
 LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
+AT_EDGES = 4  # a camera smooths the flat parts that its noise is read in, and not the rest
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
 UNEXPLAINED = 0.01  # chosen: no model of a microscope is exact, and a bright stack shows it
@@ -22,15 +23,17 @@ FEWEST_EDGES = 3.2  # any smooth random field is the blurred image of a rougher 
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
 
-def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
+def faults(found: Misfit, used: Degradation, leeway: float = 1.0) -> list[str]:
     """What is wrong with one part's solution, as clauses."""
     if found.count < FEWEST:
         return []
-    matters = found.unexplained > UNEXPLAINED
+    matters, blurred = found.unexplained > UNEXPLAINED, used.kernel.size > 1
+    louder = AT_EDGES if used.is_developed else 1
     tests = {
         "it rings": blurred and found.overshoot / OVERSHOOT + found.ripple / RIPPLE > leeway,
-        "its residual is far larger than the noise": matters and found.power > LOUDEST,
-        "its residual holds part of the scene": matters and found.coarse_power > LOUDEST_COARSE,
+        "its residual is far larger than the noise": matters and found.power > louder * LOUDEST,
+        "its residual holds part of the scene": matters
+        and found.coarse_power > louder * LOUDEST_COARSE,
         "it has lost a regular pattern": not blurred and found.periodic > leeway * PERIODIC,
         "it has lost or gained light": abs(found.lost_flux) > LOST_FLUX,
         "it has lost contrast": found.contrast < LEAST_CONTRAST,
@@ -39,7 +42,7 @@ def faults(found: Misfit, blurred: bool, leeway: float = 1.0) -> list[str]:
 
 
 def _listed(solution: Solution, used: Degradation, leeway: float = 1.0) -> str:
-    each = (faults(misfit, used.kernel.size > 1, leeway) for misfit in solution.misfits.values())
+    each = (faults(misfit, used, leeway) for misfit in solution.misfits.values())
     return " and ".join(list(dict.fromkeys(fault for found in each for fault in found))[:2])
 
 
@@ -61,7 +64,7 @@ def without_failed_noise(
 ) -> Degradation | None:
     """Where nothing was acted on but an estimate of the noise, and that failed: a degradation that
     leaves those parts as they were."""
-    failed = [part for part, misfit in solution.misfits.items() if faults(misfit, False, LEEWAY)]
+    failed = [part for part, misfit in solution.misfits.items() if faults(misfit, used, LEEWAY)]
     if not failed or known.speaks_of_noise or used.kernel.size > 1:
         return None
     measurement.warnings.append(

@@ -10,8 +10,9 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from icrestore.degradation import NONE, Degradation
-from icrestore.engine.operators import blur_operator
+from icrestore.degradation import AUTO, NONE, STARS, Degradation
+from icrestore.engine.operators import blur_operator, varying_operator
+from icrestore.engine.operators.response import ToneCurve, Toned
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats
 from icrestore.io.picture import Picture
@@ -31,7 +32,7 @@ def prepare(settings: dict[str, Any], seed: int) -> Request:
     if not 0 <= seed < 2**63:
         raise SettingError(f"--seed is {seed}: give a whole number, 0 or more")
     request = Request.of(settings | {"boundary": "circular"})
-    if request.psf is None and not request.modality:
+    if request.degradation.kernel_name in (AUTO, STARS):
         raise SettingError(
             f"--kernel {request.degradation.kernel_name}: no such file or name: give the blur to "
             f"apply, or {NONE}"
@@ -54,6 +55,7 @@ def corrupt(
     depth: float | None = None,
     voxel: Sequence[float] | None = None,
     scale: int = 1,
+    response: str | float | None = None,
     seed: int = 0,
     gain: float | None = None,
     read_noise: float | None = None,
@@ -64,13 +66,15 @@ def corrupt(
 ) -> Any:
     """Blurs a picture circularly, keeps `[::scale, ::scale]`, and adds noise, then `offset`.
 
+    With a `response`, the picture is taken to have that tone curve, and its light is blurred.
     A 3-D kernel blurs each z-stack, also circularly. The bottom and right are first cropped to a
     multiple of `scale`. The result is an array or a tensor like `image`, of its type unless `dtype`
     says otherwise: integers are clipped and rounded, and floats are not, as in the paper.
     """
     optics = {key: value for key, value in locals().items() if key in instrument.FLAGS}
     camera = {"gain": gain, "read_noise": read_noise, "offset": offset, **noise_parameters}
-    request = prepare({"noise": noise, "kernel": kernel, "scale": scale, **camera, **optics}, seed)
+    blur = {"kernel": kernel, "scale": scale, "response": response}
+    request = prepare({"noise": noise, **blur, **camera, **optics}, seed)
     return _degraded(Picture(image, axes or ""), request, seed, dtype, Remarks())[0]
 
 
@@ -89,6 +93,11 @@ def _degraded(
     stacks = layout.z_stacks() if degradation.is_volumetric else None
     shape = (h, w) if stacks is None else (stacks.shape[1], h, w)
     blurs = [blur_operator(torch.from_numpy(own), shape, scale) for own in degradation.kernels]
+    if degradation.kernel_grid is not None:
+        places = [torch.linspace(0, 1, n) for n in shape]
+        blurs = [varying_operator(torch.from_numpy(degradation.kernel_grid), places, scale)]
+    if degradation.gamma:
+        blurs = [Toned(blur, ToneCurve(degradation.gamma)) for blur in blurs]
     generator = torch.Generator().manual_seed(seed)
     result = np.empty((*planes.shape[:2], h // scale, w // scale), target)
     parts = range(len(planes)) if stacks is None else stacks  # planes, or whole z-stacks

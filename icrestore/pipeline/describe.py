@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from icrestore.degradation import FLAG, NONE, RECORD, Degradation
+from icrestore.degradation import FLAG, LINEAR, NONE, RECORD, Degradation
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import fits, record
 from icrestore.io.picture import Picture
@@ -13,7 +13,7 @@ from icrestore.layout import Layout, full_scale
 from icrestore.pipeline import mosaic
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.request import Request
-from icrestore.psf import optical
+from icrestore.psf import optical, varying
 from icrestore.psf.remarks import Remarks
 
 MOST_CHANNELS = 8  # with more, the axis is more likely a z-stack's that the file has misnamed
@@ -47,6 +47,10 @@ def on_grid(
 ) -> Degradation:
     """With its kernel on voxels `finer` times narrower than the picture's: worked out from the
     optics, or resampled if both files state their size."""
+    name = degradation.kernel_name
+    if degradation.sources.get("kernel") == FLAG and varying.kind(name) == varying.ROLL:
+        grid = varying.roll(*varying.roll_of(name), tuple(n * finer for n in layout.size))
+        return dataclasses.replace(degradation, kernel=grid.mean((0, 1)), kernel_grid=grid)
     if request.psf and request.psf.follows_frame:
         if not picture.bottom_up:
             remarks.note("the kernel has no ROWORDER, and is taken to go top-down like the picture")
@@ -60,8 +64,10 @@ def on_grid(
     else:
         if (stacks := layout.z_stacks()) is None:
             _remark_on_planes(picture, layout, remarks)
-        grid = (size, 1 if stacks is None else stacks.shape[1], layout.colours, degradation.scale)
-        psf, used = optical.modelled(degradation.kernel_name, request.optics, picture.optics, *grid)
+        voxels = (size, 1 if stacks is None else stacks.shape[1], layout.colours, degradation.scale)
+        psf, used = optical.modelled(
+            degradation.kernel_name, request.optics, picture.optics, *voxels
+        )
     remarks.add(psf.remarks)
     each = psf.channel_kernels
     return dataclasses.replace(degradation, kernel=psf.kernel, channel_kernels=each, optics=used)
@@ -81,6 +87,8 @@ def check_volume(degradation: Degradation, picture: Picture, layout: Layout) -> 
             f"{kernel} is 3-D, but the picture has no z axis{axes}: name one with --axes, "
             "or give a 2-D kernel"
         )
+    if degradation.response != LINEAR:
+        raise IcrestoreError(f"{kernel} is 3-D, and a volume is linear: drop --response")
     if degradation.scale > 1:
         raise IcrestoreError(f"{kernel} is 3-D, and a volume keeps its size: drop --scale")
 
@@ -150,6 +158,8 @@ def describe(measurement: Measurement, request: Request) -> tuple[Degradation, s
     check_volume(known, picture, layout)
     if measurement.is_mosaic and known.scale > 1:
         raise IcrestoreError("a Bayer mosaic cannot be enlarged: debayer it first, or drop --scale")
+    if measurement.is_mosaic and known.kernel_grid is not None:
+        raise IcrestoreError("a Bayer mosaic takes one kernel for its frame: debayer it first")
     if known.scale > 1 and known.kernel_name == NONE and known.sources["kernel"] == FLAG:
         remarks.note("--kernel none samples every few pixels; leave it out for an ordinary picture")
     check_channels(known, measurement.layout.colours)

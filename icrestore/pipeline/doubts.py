@@ -8,11 +8,10 @@ import numpy as np
 from scipy.signal import correlate
 
 from icrestore.degradation import FLAG, Degradation
-from icrestore.engine.solvers.solve import fast
-from icrestore.estimate import choice, regions
+from icrestore.estimate import choice
 from icrestore.networks.registry import Priors
+from icrestore.pipeline import trial
 from icrestore.pipeline.estimate_noise import Survey, sampled_planes
-from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 
 NOISE_FACTOR = 1.8  # four times the assessor's usual error in the level
@@ -64,28 +63,19 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     own = measurement.seen_by(plane, group, used)
     side = max(WINDOW, 2 * max(own.kernel.shape))
     small = min(measurement.planes.shape[2:]) < side
-    if used.sources.get("kernel") != FLAG or used.scale > 1 or small or used.is_volumetric:
+    plain = used.scale == 1 and not used.is_volumetric and used.kernel_grid is None
+    if used.sources.get("kernel") != FLAG or small or not plain:
         return
     tried: dict[str, np.ndarray] = {}
     for name, turn in TURNS.items():
         kernel = np.ascontiguousarray(turn(own.kernel))
         if all(_likeness(kernel, other) < UNLIKE for other in (own.kernel, *tried.values())):
             tried[name] = kernel
-    if not tried:
+    if not tried or (crop := trial.Crop.of(measurement, used, priors, WINDOW)) is None:
         return
-    counts = measurement.counts(plane, group)
-    crop = counts[:, *regions.most_telling([counts], measurement.limits[1], side)[1]]
-    if is_flat(crop):
-        return
-    units = measurement.normalisation(crop, own)
 
     def roughness(kernel: np.ndarray) -> float:
-        """The sum of the gradients' square roots, which is least for few, sharp edges."""
-        trial = dataclasses.replace(own, kernel=kernel, boundary="open")
-        problem, frame = units.problem(crop, group, measurement.limits, trial, priors)
-        x = fast(priors.fast, problem, STAGES)[frame].mean(1)
-        slopes = x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:])
-        return float((slopes + 0.1 * problem.noise_level).sqrt().mean())
+        return crop.roughness(dataclasses.replace(own, kernel=kernel), STAGES)
 
     scores = {name: roughness(kernel) for name, kernel in tried.items()}
     best = min(scores, key=scores.__getitem__)

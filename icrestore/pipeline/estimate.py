@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from icrestore.degradation import AUTO, STARS, Degradation
+from icrestore.degradation import AUTO, LINEAR, STARS, Degradation
 from icrestore.estimate import impulses
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import defects, estimate_blur, estimate_noise, sensor, sky_noise, stars
+from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.read import Measurement
 from icrestore.psf.stars import Sources
 
@@ -22,7 +23,9 @@ def estimate(
 
     Defects mislead the estimates, but can be told from the scene only once those are made.
     """
-    measurement, sources = stars.survey(measurement, known)
+    sources: list[Sources] = []
+    if known.kernel_grid is None and known.response == LINEAR:  # the star layer knows no other
+        measurement, sources = stars.survey(measurement, known)
     # Colours are restored together only under one blur, in a plane, and in one layer.
     if known.channel_kernels is not None or known.is_volumetric or measurement.is_starry:
         alone = [slice(channel, channel + 1) for channel in range(measurement.channels)]
@@ -58,7 +61,8 @@ def _blur(
         return estimate_blur.readings(measurement, found, priors)
     if found.kernel.size == 1:
         return [found]
-    return [estimate_blur.with_kernel_error(measurement, found, estimate_blur.GIVEN_KERNEL_ERROR)]
+    found = estimate_blur.with_kernel_error(measurement, found, estimate_blur.GIVEN_KERNEL_ERROR)
+    return [with_response(measurement, found, priors)]
 
 
 def _channels(measurement: Measurement, found: Degradation) -> list[tuple[int, int, Degradation]]:

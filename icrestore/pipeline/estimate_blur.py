@@ -5,21 +5,27 @@ import math
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
+from icrestore.engine import highlights, padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.solvers.solve import without_highlights
-from icrestore.estimate import assessor, choice, regions
+from icrestore.estimate import choice, regions
 from icrestore.networks.registry import Priors
+from icrestore.pipeline import suspicion
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
+from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
-from icrestore.psf import blind, shapes
+from icrestore.psf import blind, shapes, turning
+from icrestore.psf.evidence import FINE
+from icrestore.psf.grey import Grey
 
 # A kernel's error, as noise over the picture's contrast: for one that was given, one that was
 # estimated, and the unknown filter of the program that reduced the picture.
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
-SUSPECTED = 0.3  # the assessor's probability of blur, under which none is looked for
+SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
+SATURATED = 4  # the side of a clipped square that noise does not make by chance
 PLAINLY = 0.85  # a probability that is worth telling the user of
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
@@ -59,63 +65,81 @@ def with_kernel_error(measurement: Measurement, found: Degradation, share: float
     return dataclasses.replace(raised(*usual[len(usual) // 2], found), parts=parts)
 
 
-def _kernel(measurement: Measurement, found: Degradation, priors: Priors) -> np.ndarray | None:
-    planes, limits = sampled_planes(measurement), measurement.limits
+def _grey(measurement: Measurement, plane: int, group: slice, found: Degradation) -> Grey:
+    counts, unit = measurement.counts(plane, group), measurement.full_scale
+    noise = measurement.seen_by(plane, group, found).without_blur()
+    noise = _with_error(noise, counts, unit, FOUND_KERNEL_ERROR)
+    units = measurement.normalisation(counts, noise)
+    model = noise.noise_model.scaled(units.factor).above(units.pedestal)
+    y = torch.from_numpy(units.to_working(counts.mean(0, dtype=np.float32)))
+    # Lights have sharp edges whatever the blur, whether they are saturated or only cut here.
+    top = highlights.TOP + highlights.DEVIATIONS * float(model.variance(torch.tensor(1.0)).sqrt())
+    white = ndimage.minimum_filter((counts >= measurement.limits[1]).any(0), SATURATED)
+    spoilt = torch.from_numpy(white) | (y > top) | ~y.isfinite()
+    y = y.clamp_max(top)
+    y = y if y.isfinite().all() else padding.fill(y[None, None], y.isfinite()[None, None])[0, 0]
+    spread = np.square(noise.channel_noise[group] if noise.channel_noise else 1.0).mean()
+    variance = (model.variance(y) * float(spread / len(counts))).expand_as(y)
+    correlation, grid = NoiseCorrelation.of(noise.correlation), torch.empty(1, len(counts), *FINE)
+    spectrum = 1.0 if correlation is None else correlation.spectrum(grid)[0, 0]
+    return Grey(y, variance.where(~spoilt, torch.nan), spectrum)
+
+
+def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.ndarray | None:
+    """A kernel or a grid of them, if the evidence bears one out."""
+    planes, ceiling = sampled_planes(measurement), measurement.limits[1]
     if measurement.is_mosaic or min(measurement.planes.shape[2:]) < blind.SMALLEST:
         return None
     places = [(plane, group) for plane in planes for group in measurement.groups]
-    index, window = regions.most_telling((measurement.counts(*p) for p in places), limits[1])
+    index, window = regions.most_telling((measurement.counts(*p) for p in places), ceiling)
     plane, group = places[index]
     counts = measurement.counts(plane, group)
     survey = Survey.of(measurement, [plane], group, 0, priors)
     if survey is None or is_flat(counts[:, *window]):
         return None
-    sample = survey.sample
-    if len(sample.crops) > 1:  # they may all have missed a small, sharp subject
-        crops = [*sample.crops[::3], survey.units.to_working(counts[:, *window])]
-        verdict = assessor.assess(priors.assessor, crops, (sample.low, sample.high))
-    else:
-        verdict = survey.verdict
-    if verdict is None or verdict.blurred < SUSPECTED:
-        if verdict and verdict.enlarged > PLAINLY:
+    if (seems := suspicion.of(survey, counts, window)) is None or not seems.is_worth_a_search:
+        if seems and seems.verdict.enlarged > PLAINLY:
             measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
         return None
-    noise = measurement.seen_by(plane, group, found).without_blur()
-    noise = _with_error(noise, counts, measurement.full_scale, FOUND_KERNEL_ERROR)
-    units = measurement.normalisation(counts, noise)
-    problem, frame = units.problem(counts[:, *window], group, limits, noise, priors)
-    problem, _ = without_highlights(problem, priors.fast)
-    correlation = NoiseCorrelation.of(noise.correlation)
-    moved = verdict.blur["shake"] > verdict.blur["defocus"]
-    finding = blind.examine(problem, frame, correlation, priors.fast, moved)
+    whole, verdict = _grey(measurement, plane, group, found), seems.verdict
+    wide = regions.around(window, counts.shape[1:], SEARCH_AREA)
+    moved = seems.shaken > verdict.blur["defocus"]
+    finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
     # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
     convincing = finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1))
-    shaken = verdict.blur["shake"] > PLAINLY
-    if not convincing or (shaken and finding.is_lens):  # a round kernel only hardens the ghosts
-        measurement.warnings.extend([UNRECOVERED] * shaken)
-        return None
-    if verdict.compressed > PLAINLY:
+    if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
+        convincing &= verdict.blurred >= suspicion.SUSPECTED and seems.shaken <= PLAINLY
+    blur = (
+        turning.find(whole, finding, wide) if found.scale == 1 and seems.may_have_turned else None
+    )
+    if blur is None and convincing and seems.is_blurred_throughout:
+        blur = finding.trimmed()
+    if blur is None:
+        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > PLAINLY))
+    elif verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")
-    return finding.trimmed()
+    return blur
 
 
 def with_kernel(
     measurement: Measurement, found: Degradation, kernel: np.ndarray | None
 ) -> Degradation:
-    """With that estimate of the blur at the picture's own size, which may be None."""
-    share = REDUCTION_ERROR if kernel is None else FOUND_KERNEL_ERROR
+    """With that estimate of the blur at the picture's own size: a kernel, a grid of them or None."""
+    share, grid = REDUCTION_ERROR if kernel is None else FOUND_KERNEL_ERROR, None
+    if kernel is not None and kernel.ndim == 4:
+        kernel, grid = kernel.mean((0, 1)), kernel
     if found.scale > 1:
         kernel = shapes.enlarged(kernel, found.scale)
     if kernel is None:
         return found.updated(ESTIMATE, kernel=np.ones((1, 1)), kernel_name=NONE)
     blurred = with_kernel_error(measurement, found, share)
-    return blurred.updated(ESTIMATE, kernel=kernel, kernel_name=AUTO)
+    return blurred.updated(ESTIMATE, kernel=kernel, kernel_name=AUTO, kernel_grid=grid)
 
 
 def readings(measurement: Measurement, found: Degradation, priors: Priors) -> list[Degradation]:
     """With the blur that was found, if any, and then without it."""
-    kernel = _kernel(measurement, found, priors)
-    return [
-        with_kernel(measurement, found, k) for k in ([None] if kernel is None else [kernel, None])
-    ]
+    sharp = with_kernel(measurement, found, None)
+    if (blur := _blur(measurement, found, priors)) is None:
+        return [sharp]
+    return [with_response(measurement, with_kernel(measurement, found, blur), priors), sharp]

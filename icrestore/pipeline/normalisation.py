@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ import torch
 from icrestore.degradation import Degradation
 from icrestore.engine import padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.operators import varying_operator
+from icrestore.engine.operators.response import ToneCurve, Toned
 from icrestore.engine.problem import Problem
 from icrestore.networks.registry import Priors
 
@@ -127,15 +130,19 @@ class Normalisation:
         degradation: Degradation,
         priors: Priors,
         margins: list[int] | None = None,
+        places: Sequence[np.ndarray] | None = None,
     ) -> tuple[Problem, padding.Window]:
-        """The engine's problem for some (channel, *space) counts, of those `channels`."""
+        """The engine's problem for some (channel, *space) counts, of those `channels`.
+
+        A grid of kernels needs the `places` of their rows and columns, as shares of the picture.
+        """
 
         def tensor(array: np.ndarray) -> torch.Tensor:
             return torch.from_numpy(np.ascontiguousarray(array, np.float32))[None].to(priors.device)
 
         sides = (counts >= limits[1]).astype(np.int8) - (counts <= limits[0])
         sides, each = sides * np.isfinite(counts), degradation.channel_noise
-        return padding.pad(
+        problem, frame = padding.pad(
             tensor(self.to_working(counts)),
             torch.from_numpy(degradation.kernel),
             degradation.noise_model.scaled(self.factor).above(self.pedestal),
@@ -147,3 +154,12 @@ class Normalisation:
             correlation=NoiseCorrelation.of(degradation.correlation),
             margins=margins,
         )
+        a = problem.operator
+        if degradation.kernel_grid is not None and places is not None:
+            axes = zip(places, frame[1:], a.shape, strict=True)
+            padded = (np.pad(p.repeat(a.scale), (s.start, n - s.stop), "edge") for p, s, n in axes)
+            grid = tensor(degradation.kernel_grid)[0]
+            a = varying_operator(grid, [*map(torch.from_numpy, padded)], a.scale)
+        if degradation.gamma:
+            a = Toned(a, ToneCurve(degradation.gamma, self.factor, self.pedestal))
+        return dataclasses.replace(problem, operator=a), frame

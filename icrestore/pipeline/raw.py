@@ -161,7 +161,7 @@ def _from_flags(capture: Capture, request: Request) -> tuple[Degradation, list[s
     known = from_flags(request, capture.counts)
     if known.channel_noise and len(known.channel_noise) < len(capture.balance):
         raise SettingError("--channel-noise needs a number for each of the 3 channels")
-    fixed = ("offset",) if capture.pattern is None else ("offset", "correlation")
+    fixed = ("offset", "response", *["correlation"] * (capture.pattern is not None))
     unused = [key for key in fixed if known.sources.get(key) == FLAG]
     sources = {key: source for key, source in known.sources.items() if key not in unused}
     defaults = {key: getattr(Degradation(), key) for key in unused}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from icrestore.degradation import AUTO, FLAG, STARS, Degradation
+from icrestore.degradation import AUTO, FLAG, LINEAR, STARS, Degradation, checked_response
 from icrestore.engine.noise import NOISES, Noise, parameters_of
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import SettingError
@@ -18,10 +18,10 @@ from icrestore.io.picture import Picture
 from icrestore.io.pixel_size import PixelSize, voxel_size
 from icrestore.networks import registry
 from icrestore.options import OWN_METHODS, SCALES, Options, choose, flag, positive
-from icrestore.psf import instrument, kernels
+from icrestore.psf import instrument, kernels, varying
 from icrestore.psf.measured import Psf
 
-DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation")
+DEGRADATION = ("kernel", "scale", "boundary", "offset", "channel_noise", "correlation", "response")
 _OTHERS = (
     "noise",
     "gain",
@@ -98,17 +98,29 @@ def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
             )
         given["correlation"] = (*lags, *lags, 1.0)[:5]
         positive("correlation", given["correlation"][4], 100)
+    if "response" in given:
+        given["response"] = settings["response"] = checked_response(given["response"])
     psf = None
     if isinstance(kernel := given.get("kernel"), str) and kernel.lower() in (AUTO, STARS):
         given |= {"kernel": Degradation().kernel, "kernel_name": kernel.lower()}
     elif kind := kernels.modality(kernel):  # `describe` works it out, for each picture
         given |= {"kernel": Degradation().kernel, "kernel_name": kind}
         settings["kernel"] = kind
+    elif kind := varying.kind(kernel):
+        name = settings["kernel"] = kernel if isinstance(kernel, str) else given["kernel"][0]
+        given |= {"kernel": Degradation().kernel, "kernel_name": name}
+        if kind == varying.GRID:
+            grid = settings["kernel"] = varying.load(name)
+            given |= {"kernel": grid.mean((0, 1)), "kernel_grid": grid}
+        else:  # `describe` draws it, for each picture's size
+            varying.roll_of(name)
     elif kernel is not None:
         psf = kernels.read(kernel, given.get("scale", 1))
         each = psf.channel_kernels
         given |= {"kernel": psf.kernel, "kernel_name": psf.name, "channel_kernels": each}
         settings["kernel"] = given["kernel"] if each is None else each
+    if given.get("kernel_name") == STARS and given.get("response", LINEAR) != LINEAR:
+        raise SettingError("--kernel stars measures linear light: leave out --response")
     parameters = {key: value for key, value in settings["noise"].items() if key != "name"}
     return Degradation().updated(FLAG, noise=family, **parameters, **given), psf
 

@@ -95,6 +95,7 @@ def restore(
     depth: float | None = None,
     voxel: Sequence[float] | None = None,
     scale: int = 1,
+    response: str | float | None = None,
     noise: Any = None,
     gain: float | None = None,
     read_noise: float | None = None,

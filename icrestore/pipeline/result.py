@@ -69,7 +69,8 @@ class Result:
         noise, rest = used.noise_model, {key: getattr(used, key) for key in _SETTINGS}
         report: dict[str, Any] = {"method": method, "noise": noise.name}
         report |= dict.fromkeys(("sigma_g", "sigma_l", "sigma_p")) | used.noise_parameters
-        report |= {"kernel": used.kernel_name, **rest}
+        report |= {"kernel": used.kernel_name, **rest, "response": used.response}
+        report |= {} if used.kernel_grid is None else {"varying": True}
         order = ("kernel", "scale", "boundary", *report)
         report["sources"] = {key: used.sources[key] for key in order if key in used.sources}
         report |= {"iterations": len(history), "seconds": seconds, "warnings": []}

@@ -103,11 +103,17 @@ def _part(
     units, scale = measurement.normalisation(counts, degradation), degradation.scale
     if solver.options.method == RICHARDSON_LUCY:
         units = units.without_pedestal()
+    solver.developed = degradation.is_developed
     trust = sky_noise.trust(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
     for rows, columns in cuts:
         tile = counts[:, rows.source[:, None], columns.source]
-        problem, frame = units.problem(tile, group, measurement.limits, degradation, solver.priors)
+        places = [
+            s.source / max(n - 1, 1) for s, n in zip((rows, columns), counts.shape[1:], strict=True)
+        ]
+        problem, frame = units.problem(
+            tile, group, measurement.limits, degradation, solver.priors, places=places
+        )
         if (doubt := measurement.doubt.get((plane, group.start))) is not None:
             extra = doubt[:, rows.source[:, None], columns.source] / problem.noise_level**2
             problem = _trusting(problem, frame, 1 / (1 + extra))

@@ -13,6 +13,7 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
+from icrestore.engine.solvers.unrolled import CAMERA_STAGES
 from icrestore.engine.stars.layers import Layers, with_stars_as_measured
 from icrestore.engine.stars.scene import as_volume
 from icrestore.evaluation import Reference
@@ -36,6 +37,7 @@ class Solver:
     certificates: list[Certificate] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
     starry: bool = False  # whether points of light are a layer of their own
+    developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
 
     def __call__(
@@ -73,11 +75,15 @@ class Solver:
     ) -> tuple[Tensor, Problem, Tensor]:
         priors, needs_net = self.priors, self.options.method != RICHARDSON_LUCY
         lights: Tensor | float = 0.0
-        if problem.operator.shift_invariant and not (problem.is_volume or self._is_plain):
+        if problem.operator.is_blur and not (problem.is_volume or self._is_plain):
             problem, lights = engine.without_highlights(problem, priors.fast)
         net = priors.volume if problem.is_volume and needs_net else priors.fast
-        observe = observer(lights + stars)
-        x, found = engine.solve(problem, self.options, net, priors.denoisers(), observe)
+        observe, options, taken = observer(lights + stars), self.options, problem
+        usual = options.method == FAST and not options.iterations
+        if usual and self.developed and engine.is_for_camera(problem) and priors.camera:
+            net, options = priors.camera, dataclasses.replace(options, iterations=CAMERA_STAGES)
+            taken = dataclasses.replace(problem, clipped=None)  # as it was trained
+        x, found = engine.solve(taken, options, net, priors.denoisers(), observe)
         self.certificates += [found] if found else []
         return x + lights, problem, x
 

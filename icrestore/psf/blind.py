@@ -12,14 +12,15 @@ from torch import Tensor
 
 from icrestore.engine import padding
 from icrestore.engine.noise import Gaussian
-from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
-from icrestore.psf import evidence, shapes, sparse
+from icrestore.psf import evidence, search, shapes, sparse
+from icrestore.psf.grey import Grey
 
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
+QUIET = 0.012  # of a picture's range: the search minds no less noise than this
+MOST_TILES = 16  # a side, that a long kernel is judged on
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
 USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
@@ -27,18 +28,22 @@ USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of 
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
 
 
+def is_borne_out(odds: Tensor) -> bool:
+    """The tiles favour the blur on the whole, and hardly any is plainly sharp."""
+    if not len(odds):
+        return False
+    against = float(odds.quantile(0.03)) + 0.1 * float(odds.median())
+    return float(odds.mean()) > LEAST_ODDS and against > SHARPEST_TILE
+
+
 @dataclasses.dataclass(frozen=True)
 class Finding:
     kernel: Tensor
-    odds: Tensor  # one for each tile: see evidence.log_odds
+    odds: Tensor  # one for each tile: see evidence.Evidence
     is_lens: bool = False  # a Gaussian or a disk
 
     def is_convincing(self, narrowest: float = NARROWEST) -> bool:
-        """The tiles favour the blur on the whole, and hardly any is plainly sharp."""
-        if not len(self.odds) or width(self.kernel) < narrowest:
-            return False
-        against = float(self.odds.quantile(0.03)) + 0.1 * float(self.odds.median())
-        return float(self.odds.mean()) > LEAST_ODDS and against > SHARPEST_TILE
+        return width(self.kernel) >= narrowest and is_borne_out(self.odds)
 
     def trimmed(self) -> np.ndarray:
         k, centre = self.kernel.double().numpy(), len(self.kernel) // 2
@@ -54,31 +59,34 @@ def width(kernel: Tensor) -> float:
     return float(np.linalg.eigvalsh(covariance)[-1] ** 0.5)
 
 
-def _first_guess(clean: Tensor) -> Tensor:
-    """With few edges to go by, a kernel swells into a copy of the scene's own shapes. So one that
-    is wide for the picture is sought again in a smaller window, and failing that is given up."""
-    side = min(clean.shape)
-    for window, widest in ((side // 4, side / 22), (side // 8, side / 30)):
-        kernel = sparse.coarse_to_fine(clean, min(sparse.SIDE, window | 1))
-        if width(kernel) < widest:
-            return kernel
-    return torch.nn.functional.pad(torch.ones(1, 1), (1,) * 4)
+def _denoised(grey: Grey, net: UnrolledNet) -> Tensor:
+    if grey.sigma < QUIET:
+        return grey.y
+    return _restored(net, grey.y, sparse.point(1), grey.sigma)
 
 
-def _refine(net: UnrolledNet, y: Tensor, clean: Tensor, kernel: Tensor, sigma: float) -> Tensor:
+def _restored(net: UnrolledNet, y: Tensor, kernel: Tensor, sigma: float) -> Tensor:
+    placed = y[None, None].to(next(net.parameters()).device)
+    problem, frame = padding.pad(placed, kernel, Gaussian(255 * sigma), float(y.mean()))
+    return fast(net, problem, 2)[frame][0, 0].cpu()
+
+
+def _refine(
+    net: UnrolledNet, grey: Grey, clean: Tensor, kernel: Tensor, paper: sparse.Paper | None
+) -> Tensor:
     """The sparse prior leaves a kernel too thick, and the restorer too thin, so they alternate."""
-    device, noise = next(net.parameters()).device, Gaussian(max(5, 255 * sigma))
+    kernel, usable = sparse.centred(kernel, 3), grey.usable
 
-    def by_restorer(k: Tensor) -> Tensor:
-        problem, frame = padding.pad(y[None, None].to(device), k, noise, float(y.mean()))
-        edges = sparse.gradients(fast(net, problem, 2)[frame][0, 0].cpu())
-        return sparse.fit_kernel(edges, y, k, 0.02)
+    def by_cartoon(k: Tensor) -> Tensor:
+        edges = sparse.gradients(sparse.cartoon(clean, k, 5e-4, paper))
+        return sparse.tidy(sparse.fit_kernel(edges, clean, usable, k, 0.03), 0.04)
 
-    kernel = sparse.tidy(by_restorer(kernel), 0.03)
-    for _ in range(2):
-        edges = sparse.gradients(sparse.sharp_edges(clean, kernel, 6e-4))
-        kernel = sparse.tidy(sparse.fit_kernel(edges, clean, kernel, 0.03), 0.04)
-    return sparse.tidy(kernel.lerp(by_restorer(kernel), 0.6), 0.03)
+    kernel = by_cartoon(by_cartoon(kernel))
+    low, high = sparse.cartoon(clean, kernel, 5e-4, paper).quantile(torch.tensor([0.002, 0.998]))
+    span = max(float(high - low), 1)  # sharp print is far darker than blurred print
+    scene = _restored(net, (grey.y - low) / span, kernel, max(5 / 255, grey.sigma) / span) * span
+    other = sparse.fit_kernel(sparse.gradients(scene), grey.y, usable, kernel, 0.02)
+    return sparse.centred(sparse.tidy(kernel.lerp(other, 0.6), 0.04))
 
 
 def _lens_blurs(kernel: Tensor) -> list[Tensor]:
@@ -116,41 +124,35 @@ def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
     return bool((again - clean.numpy()[top:, left:][: len(again), : again.shape[1]]).std() < IDLE)
 
 
-def examine(
-    problem: Problem,
-    frame: padding.Window,
-    correlation: NoiseCorrelation | None,
-    net: UnrolledNet,
-    shaken: bool = False,
-) -> Finding:
-    """`problem` has no blur. Colour is averaged away, which also lowers the noise.
+def _middle(grey: Grey, side: int) -> Grey:
+    return grey.cut(*(slice(max(n - side, 0) // 2, (n + side) // 2) for n in grey.y.shape))
+
+
+def examine(wide: Grey, telling: Grey, net: UnrolledNet, shaken: bool = False) -> Finding:
+    """The kernel is sought in `wide`. A short one is judged in `telling`, a part of that.
 
     A straight smear is tried too if the picture seems `shaken`, and not defocused.
     """
-    denoised = fast(net, problem, 3)
-    variance = problem.noise.variance(denoised) * problem.noise_scale**2 / denoised.shape[1]
-    variance = variance.mean(1, keepdim=True)
-    if problem.clipped is not None:  # saturated lights have sharp edges whatever the blur
-        variance = variance.where((problem.clipped <= 0) | (denoised < problem.y), torch.nan)
-    y, clean, variance = (t[frame][0].mean(0).cpu() for t in (problem.y, denoised, variance))
-    span = max(float(clean.quantile(0.995) - clean.quantile(0.005)), 1e-3)
-    y, clean, variance = (y - clean.min()) / span, (clean - clean.min()) / span, variance / span**2
-    grid = torch.empty(1, denoised.shape[1], 2 * evidence.TILE, 2 * evidence.TILE)
-    spectrum = 1.0 if correlation is None else correlation.spectrum(grid)[0, 0]
-
-    first = _first_guess(clean)
+    clean = _denoised(wide, net)
+    first, paper = search.best_kernel(clean, wide.usable)
     if width(first) < NARROWEST or _is_idle(first, clean):
-        return Finding(first, torch.zeros(0))
-    everywhere = evidence.log_odds(y, variance, spectrum)
+        return Finding(sparse.centred(first), torch.zeros(0))
+    kernel = _refine(net, wide, clean, first, paper)
+    if (
+        (ratio := evidence.LONGEST_REACH / sparse.reach(kernel))
+        < 1
+        < min(clean.shape) * ratio / SMALLEST
+    ):
+        return Finding(kernel, evidence.Evidence(wide, ratio, MOST_TILES)(kernel))
+    everywhere = evidence.Evidence(telling)
 
     def judged(kernel: Tensor) -> Finding:
         return Finding(kernel, everywhere(kernel))
 
-    free = judged(_refine(net, y, clean, first, float(variance.nanmedian().nan_to_num().sqrt())))
+    free = judged(kernel)
     lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
     if shaken:
-        middle = tuple(slice(max(n - SEARCH_SIDE, 0) // 2, (n + SEARCH_SIDE) // 2) for n in y.shape)
-        odds = evidence.log_odds(y[middle], variance[middle], spectrum)
+        odds = evidence.Evidence(_middle(telling, SEARCH_SIDE))
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
         # A near miss would ring, and the best of so many can fit a few tiles by chance.
         is_best = smear.odds.sum() > max(free.odds.sum(), lens.odds.sum())

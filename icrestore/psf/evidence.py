@@ -1,62 +1,83 @@
 """Weighs the evidence that a picture is blurred everywhere, and not just soft in places."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from torch.fft import rfft2
+from torch.fft import irfft2, rfft2
 
 from icrestore.engine.operators import laplacian, otf
+from icrestore.psf.grey import Grey
 
 TILE = 48
+FINE = (2 * TILE, 2 * TILE)  # the grid of the spectra that a tile's is worked out from
+LEAK = 2e-4  # of the scene's power, which passes even at a kernel's zeros
+LONGEST_REACH = 16  # of a kernel whose spectrum a tile resolves
 SECTORS = 8
 SLOPES = (0.9, 1.2, 1.5)  # a sharp scene's power falls as frequency^(-2 x slope)
 
 
-def _windowed(power: Tensor, window: Tensor) -> Tensor:
-    """The periodogram to expect in a tile, from a spectrum on a grid twice as fine."""
-    size = (2 * TILE,) * 2
-    overlap = torch.fft.irfft2(rfft2(window, size).abs() ** 2, s=size)
-    return rfft2(torch.fft.irfft2(power, s=size) * overlap).real[..., ::2, ::2].clamp_min(1e-9)
+def _corners(shape: Sequence[int], most: int | None) -> Tensor:
+    """Of tiles that overlap by half, or of `most` a side that are spread over the picture."""
+    sides = [torch.arange(0, max(n - TILE, 0), TILE // 2) for n in shape]
+    if most:
+        sides = [s[torch.linspace(0, len(s) - 1, min(len(s), most)).round().long()] for s in sides]
+    return torch.cartesian_prod(*sides)
 
 
-def log_odds(y: Tensor, variance: Tensor, spectrum: Tensor | float) -> Callable[[Tensor], Tensor]:
-    """A function of the kernel: how much likelier each tile's spectrum is than under no blur.
+class Evidence:
+    """Called with a kernel, it says how much likelier each tile's spectrum is than under no blur.
 
     The scene is a power law of unknown slope, with an unknown strength in each direction
-    (Whittle's likelihood). `variance` is the
-    noise's at each pixel, NaN where the pixel should not be used, and `spectrum` its shape on a
-    grid of side 2 TILE.
+    (Whittle's likelihood). The picture is first reduced by `ratio`, so that a long kernel fits in a
+    tile. `quick` tries one slope, for searches.
     """
-    window = torch.outer(*[torch.hann_window(TILE + 2, periodic=False)[1:-1]] * 2)
-    window /= window.norm()
 
-    def tiles(x: Tensor) -> Tensor:
-        return x.unfold(0, TILE, TILE // 2).unfold(1, TILE, TILE // 2).flatten(0, 1)
+    def __init__(
+        self, grey: Grey, ratio: float = 1.0, most: int | None = None, quick: bool = False
+    ) -> None:
+        grey, self.ratio, self.rounds = grey.reduced(ratio), ratio, 5 if quick else 12
+        self.window = torch.outer(*[torch.hann_window(TILE + 2, periodic=False)[1:-1]] * 2)
+        self.window /= self.window.norm()
+        corners, steps = _corners(grey.y.shape, most), torch.arange(TILE + 1)
+        index = (corners[:, 0, None] + steps)[:, :, None], (corners[:, 1, None] + steps)[:, None]
+        noise = grey.variance[index].mean((1, 2))
+        y, self.centres = grey.y[index][noise.isfinite()], corners[noise.isfinite()] + TILE / 2
+        self.centres /= ratio  # at full size
 
-    noise = tiles(variance[1:, 1:]).mean((1, 2))
-    slopes = (y[1:, 1:] - y[:-1, 1:], y[1:, 1:] - y[1:, :-1])  # these leak less than values do
-    seen = sum(rfft2(tiles(slope) * window).abs() ** 2 for slope in slopes)
-    seen, noise = torch.as_tensor(seen)[noise.isfinite()], noise[noise.isfinite()]
-    rough = 4 * laplacian(torch.empty(2 * TILE, 2 * TILE))
-    band = (rough[::2, ::2] > 0.05) & (rough[::2, ::2] < 3)
-    seen = seen[:, None, band]
-    floor = noise[:, None, None] * _windowed(rough * spectrum, window)[band]
+        rough = 4 * laplacian(torch.empty(FINE))
+        self.band = (rough[::2, ::2] > 0.05) & (rough[::2, ::2] < 3)
+        slopes = torch.stack([y.diff(dim=1)[:, :, 1:], y.diff(dim=2)[:, 1:]])  # these leak less
+        power = rfft2(F.pad(slopes * self.window, (0, 0, 0, 0, 0, 1))).abs().square().sum(0)
+        self.seen = power[:-1, None, self.band]  # the extra tile is for the FFT, which needs one
+        self.floor = noise[noise.isfinite(), None, None] * self._windowed(rough * grey.spectrum)
+        self.scenes = torch.stack([(rough + 0.01) ** (1 - s) for s in SLOPES[quick : 3 - quick]])
 
-    angle = torch.atan2(torch.fft.fftfreq(TILE)[:, None], torch.fft.rfftfreq(TILE))[band]
-    sector = (angle / torch.pi * SECTORS).round() % SECTORS
-    together = (sector[:, None] == torch.arange(SECTORS)).float()
+        angle = torch.atan2(torch.fft.fftfreq(TILE)[:, None], torch.fft.rfftfreq(TILE))[self.band]
+        sector = (angle / torch.pi * SECTORS).round() % SECTORS
+        self.together = (sector[:, None] == torch.arange(SECTORS)).float()
+        self.sharp = self._likelihood(torch.ones(1, 1, 1))
 
-    def likelihood(passed: Tensor | float) -> Tensor:
-        scenes = torch.stack([(rough + 0.01) ** (1 - slope) for slope in SLOPES])
-        shape = _windowed(scenes * passed, window)[:, band]
+    def _windowed(self, power: Tensor) -> Tensor:
+        """The periodogram to expect in a tile, from a spectrum on a grid twice as fine."""
+        overlap = irfft2(rfft2(self.window, FINE).abs() ** 2, s=FINE)
+        expected = rfft2(irfft2(power, s=FINE) * overlap).real[..., ::2, ::2]
+        return expected.clamp_min(1e-9)[..., self.band]
+
+    def _likelihood(self, passed: Tensor) -> Tensor:
+        shape, seen, together = self._windowed(self.scenes * passed), self.seen, self.together
         strength = (seen @ together) / (shape @ together)
-        for _ in range(12):
-            model = strength @ together.T * shape + floor
+        for _ in range(self.rounds):
+            model = strength @ together.T * shape + self.floor
             pull = shape / model**2
             strength = strength * ((pull * seen) @ together) / ((pull * model) @ together)
-        model = strength @ together.T * shape + floor
+        model = strength @ together.T * shape + self.floor
         return -(model.log() + seen / model).sum(2).amin(1)
 
-    sharp = likelihood(1.0)
-    return lambda kernel: likelihood(otf(kernel, (2 * TILE, 2 * TILE)).abs() ** 2 + 2e-4) - sharp
+    def __call__(self, kernel: Tensor) -> Tensor:
+        """For one kernel at full size, or a stack of one for each tile."""
+        shape = [round(n / self.ratio) for n in FINE]
+        power = otf(kernel, shape).abs().square()[..., : FINE[1] // 2 + 1]
+        power = torch.cat([power[..., :TILE, :], power[..., -TILE:, :]], -2)
+        return self._likelihood(power[..., None, :, :] + LEAK) - self.sharp

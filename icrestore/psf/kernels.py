@@ -17,7 +17,7 @@ from icrestore.io.picture import Picture
 from icrestore.io.pixel_size import LENGTH, PixelSize, voxel_size
 from icrestore.layout import Layout
 from icrestore.limits import MAX_KERNEL_SIDE
-from icrestore.psf import resampling
+from icrestore.psf import resampling, varying
 from icrestore.psf.instrument import KINDS
 from icrestore.psf.measured import Psf, corrected
 from icrestore.psf.remarks import Remarks
@@ -155,10 +155,13 @@ def _named(spec: str) -> np.ndarray:
         return _shape(shape, arguments)
     if re.fullmatch("levin[1-8]", word):
         return _levin(int(word[-1]))
+    if varying.kind(word):
+        raise IcrestoreError("it is a blur for all the channels, across a frame: give it alone")
     if word in names():
         return grid.read((store.bundled("kernels") / f"{word}.csv").read_bytes())
     examples = [f"{name}:{example}" for name, (example, *_) in _SHAPES.items()]
-    known = ", ".join([*names(), "levin1 to levin8", *examples, *KINDS, f"{BEADS}FILE", NONE])
+    others = [f"{varying.ROLL}3", f"{varying.GRID}FILE", *KINDS, f"{BEADS}FILE", NONE]
+    known = ", ".join([*names(), "levin1 to levin8", *examples, *others])
     raise IcrestoreError(f"no such file or name: give a file, or one of {known}")
 
 
@@ -185,6 +188,7 @@ def files(kernel: Any) -> list[str]:
     """The names in a `--kernel`, or in a list of them, that may be files'."""
     items = kernel if isinstance(kernel, list | tuple) else [kernel]
     given = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    given = [varying.path_of(n) if varying.kind(n) == varying.GRID else n for n in given]
     return [os.path.expanduser(n[len(BEADS) :]) if _is_beads(n) else n for n in given]
 
 

@@ -1,11 +1,11 @@
-"""Blind deconvolution by coarse-to-fine alternation under a sparse-gradient prior.
+"""The two halves of blind deconvolution under a sparse-gradient prior.
 
 After Cho and Lee (2009), and Anger, Facciolo and Delbracio (2019): keep only the strong edges of a
-sharpened picture, find the kernel that blurs those into the input, and repeat on a finer grid.
-Pictures here are single (row, column) planes on the CPU.
+sharpened picture, and find the kernel that blurs those into the input.
+Pictures here are single (row, column) planes on the CPU, which span about 0 to 1.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +15,21 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 
 from icrestore.engine.operators import laplacian, otf
-from icrestore.engine.padding import fast_size
+from icrestore.engine.operators.fourier import fast_size
 
-SIDE = 37  # of the largest kernel
-ROUNDS = 5  # of alternation on each grid
-FIRST_PENALTY, LAST_PENALTY, EASING = 2e-2, 1.5e-3, 1.08  # on each edge pixel
-FIT_STEPS = 40
-RIDGE, FLOOR = 0.1, 0.04
+FIT_STEPS, HARDEST = 40, 100  # and the last weight of the half-quadratic splitting
+SECTORS = 8  # of the edges' directions
+SPECK = 0.02  # a part of a kernel that is apart from the rest, and holds less, is noise
+
+
+class Paper(NamedTuple):
+    """The prior for print (Pan, Hu, Su and Yang, 2014): most of a page has one value, and ink lies
+    to one side of it."""
+
+    level: float
+    side: float  # of the ink: -1 if it is darker
+    weight: float  # against the gradients'
+    penalty: float  # on each inked pixel, against an edge pixel's
 
 
 def gradients(x: Tensor) -> Tensor:
@@ -37,47 +45,78 @@ def _periodic(y: Tensor, margin: int) -> Tensor:
     return y.contiguous()
 
 
-def sharp_edges(y: Tensor, kernel: Tensor, penalty: float) -> Tensor:
-    """A cartoon of the scene: deconvolution with an L0 penalty on gradients (Xu et al., 2011)."""
+def _cartoon(y: Tensor, kernel: Tensor, penalty: float, paper: Paper | None) -> Tensor:
     x = _periodic(y, len(kernel))
-    blur = otf(kernel, (x.shape[0], x.shape[1]))
-    power, data, rough = blur.abs() ** 2, blur.conj() * rfft2(x), 4 * laplacian(x)
-    weight = 2 * penalty
-    while weight < 300:
+    blur, rough = otf(kernel, x.shape), 4 * laplacian(x)
+    power = blur.abs() ** 2
+    x = irfft2(rfft2(x) * (power / (power + 0.01 * rough + 1e-5)), s=x.shape)
+    x[: y.shape[0], : y.shape[1]] = y  # with a margin that the blur could have made
+    data, weight = blur.conj() * rfft2(x), 2 * penalty
+    stiffness = rough + (paper.weight if paper else 0)
+    while weight < HARDEST:
         g = gradients(x)
         g = g * (g[0] ** 2 + g[1] ** 2 > penalty / weight)
         pull = g[0].roll(1, 0) - g[0] + g[1].roll(1, 1) - g[1]
-        x = irfft2((data + weight * rfft2(pull)) * (power + weight * rough).reciprocal(), s=x.shape)
+        if paper:
+            ink, least = x - paper.level, penalty * paper.penalty / (weight * paper.weight)
+            pull += paper.weight * (paper.level + ink * (paper.side * ink > least**0.5))
+        inverse = (power + weight * stiffness).reciprocal()
+        x = irfft2((data + weight * rfft2(pull)) * inverse, s=x.shape)
         weight *= 2.5
-    return x[: y.shape[0], : y.shape[1]]
+    return x
 
 
-def fit_kernel(edges: Tensor, y: Tensor, kernel: Tensor, ridge: float) -> Tensor:
+def cartoon(y: Tensor, kernel: Tensor, penalty: float, paper: Paper | None = None) -> Tensor:
+    """The scene, by deconvolution with an L0 penalty on gradients (Xu et al., 2011)."""
+    return _cartoon(y, kernel, penalty, paper)[: y.shape[0], : y.shape[1]]
+
+
+def cost(y: Tensor, usable: Tensor, kernel: Tensor, penalty: float) -> float:
+    """What `cartoon` minimises, for each usable pixel. The true kernel needs the fewest edges."""
+    x = _cartoon(y, kernel, penalty, None)
+    frame = np.s_[: y.shape[0], : y.shape[1]]
+    misfit = irfft2(rfft2(x) * otf(kernel, x.shape), s=x.shape)[frame] - y
+    each = misfit**2 + penalty * (gradients(x).square().sum(0) > penalty / 20)[frame]
+    rim = len(kernel) // 4 + 1
+    return float((each * usable)[rim:-rim, rim:-rim].mean())
+
+
+def balance(edges: Tensor) -> Tensor:
+    """Weights that keep the edges of one direction from outvoting the rest."""
+    sector = ((torch.atan2(edges[0], edges[1]) / torch.pi * SECTORS).round() % SECTORS).long()
+    energy = torch.bincount(sector.flatten(), edges.square().sum(0).flatten(), SECTORS)
+    return (energy.median() / (energy + 1e-12)).clamp_max(1)[sector]
+
+
+def reach(kernel: Tensor) -> int:
+    """How far its weights lie from its middle."""
+    return int(((kernel > 0).nonzero() - len(kernel) // 2).abs().max())
+
+
+def fit_kernel(edges: Tensor, y: Tensor, weights: Tensor, kernel: Tensor, ridge: float) -> Tensor:
     """The non-negative kernel that best blurs the gradients `edges` into y's.
 
     The normal equations need only correlations up to twice the kernel's size, so the projected
     gradient steps run on that small grid. The ridge is relative to the edges' energy, and stands
     for the detail that they lack.
     """
-    side, r = len(kernel), len(kernel) // 2
-    inside = F.pad(torch.ones(y.shape[0] - 2 * r - 1, y.shape[1] - 2 * r - 1), (r, r + 1, r, r + 1))
-    shape, small = [fast_size(n) for n in y.shape], fast_size(2 * side)
-    sharp = rfft2(edges * inside, shape)
-    now = irfft2(rfft2(edges, shape) * otf(kernel, (shape[0], shape[1])), s=shape)
-    misfit = gradients(y) - now[:, : y.shape[0], : y.shape[1]]
+    side, r, rim, (h, w) = len(kernel), len(kernel) // 2, reach(kernel) + 1, y.shape
+    weights = F.pad(weights[rim : -rim - 1, rim : -rim - 1], (rim, rim + 1, rim, rim + 1))
+    shape, small = [fast_size(n + r) for n in y.shape], fast_size(2 * side)
+    misfit = gradients(y) - irfft2(rfft2(edges, shape) * otf(kernel, shape), s=shape)[:, :h, :w]
     misfit[0, -1], misfit[1, :, -1] = 0, 0
 
     def lags(spectrum: Tensor, radius: int) -> Tensor:
         index = torch.arange(-radius, radius + 1)
         return irfft2(spectrum.sum(0), s=shape)[index[:, None] % shape[0], index % shape[1]]
 
-    normal = otf(lags(sharp.abs() ** 2, 2 * r), (small, small)).real
-    energy = float((edges * inside).square().sum()) + 1e-12
+    normal = otf(lags(rfft2(edges * weights.sqrt(), shape).abs() ** 2, 2 * r), (small, small)).real
+    energy = float((edges.square() * weights).sum()) + 1e-12
 
     def apply(k: Tensor) -> Tensor:
         return irfft2(rfft2(k, (small, small)) * normal, s=(small, small))[:side, :side]
 
-    target = apply(kernel) + lags(sharp.conj() * rfft2(misfit, shape), r)
+    target = apply(kernel) + lags(rfft2(edges * weights, shape).conj() * rfft2(misfit, shape), r)
     normal = normal + ridge * energy
     step, ahead = 1 / float(normal.max()), kernel
     for count in range(FIT_STEPS):
@@ -86,41 +125,33 @@ def fit_kernel(edges: Tensor, y: Tensor, kernel: Tensor, ridge: float) -> Tensor
     return kernel
 
 
+def point(side: int) -> Tensor:
+    return F.pad(torch.ones(1, 1), (side // 2,) * 4)
+
+
 def tidy(kernel: Tensor, floor: float) -> Tensor:
-    """Drops faint values and stray specks, and moves the centre of mass to the middle."""
+    """Drops faint values and stray specks, and leaves the rest room to grow on each side.
+
+    `floor` is relative to a typical weight and not to the largest, since a hand that rests makes
+    one spot far brighter than its path.
+    """
     k = kernel.numpy()
     if not k.max() > 0:
-        return F.pad(torch.ones(1, 1), (len(k) // 2,) * 4)
-    k = k * (k > floor * k.max())
-    labels, count = ndimage.label(k > 0, np.ones((3, 3)))
+        return point(len(k))
+    least = floor * np.quantile(k, 0.5, weights=k, method="inverted_cdf")
+    labels, count = ndimage.label(ndimage.gaussian_filter(k, 0.7) > 1.5 * least, np.ones((3, 3)))
+    k = k * (k > least / 4) * (labels > 0)
     mass = ndimage.sum_labels(k, labels, range(count + 1))
-    k = k * (mass[labels] >= min(0.04 * k.sum(), mass.max()))
+    k = k * (mass[labels] >= min(SPECK * k.sum(), mass.max()))
+    places = np.argwhere(k)
+    middle = (places.min(0) + places.max(0)) / 4 + np.divide(ndimage.center_of_mass(k), 2)
+    k = ndimage.shift(k, np.round(len(k) // 2 - middle), order=0)
+    return torch.from_numpy(k / k.sum())
+
+
+def centred(kernel: Tensor, margin: int = 0) -> Tensor:
+    """On its centre of mass, so that it moves no picture, and cut to its reach and a margin."""
+    k = np.pad(kernel.numpy(), len(kernel) // 2)
     k = ndimage.shift(k, np.round(len(k) // 2 - np.array(ndimage.center_of_mass(k))), order=0)
-    return torch.from_numpy(k / k.sum())
-
-
-def _resized(y: Tensor, ratio: float) -> Tensor:
-    size = [round(n * ratio) for n in y.shape]
-    return F.interpolate(y[None, None], size, mode="bicubic", antialias=True)[0, 0]
-
-
-def _grown(kernel: Tensor, side: int, ratio: float) -> Tensor:
-    axis = (np.arange(side) - side // 2) / ratio + len(kernel) // 2
-    grid = np.meshgrid(axis, axis, indexing="ij")
-    k = ndimage.map_coordinates(kernel.numpy(), grid, order=1, mode="grid-constant")
-    return torch.from_numpy(k / k.sum())
-
-
-def coarse_to_fine(y: Tensor, side: int) -> Tensor:
-    """A kernel of that side, for a picture that has been denoised and spans about 0 to 1."""
-    levels = max(math.ceil(2 * math.log2(side / 5)), 0)
-    kernel, penalty = torch.ones(1, 1), FIRST_PENALTY
-    for level in range(levels, -1, -1):
-        ratio = 2 ** (-level / 2)
-        small, size = _resized(y, ratio), math.ceil(side * ratio) | 1
-        kernel = _grown(kernel, size, 2**0.5 if level < levels else 1)
-        for _ in range(ROUNDS):
-            edges = gradients(sharp_edges(small, kernel, penalty))
-            kernel = tidy(fit_kernel(edges, small, kernel, RIDGE), FLOOR)
-            penalty = max(penalty / EASING, LAST_PENALTY)
-    return kernel
+    moved = torch.from_numpy(k)
+    return F.pad(moved, (reach(moved) + margin - len(k) // 2,) * 4)

@@ -33,7 +33,7 @@ def log_uniform(rng: Rng, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def _swing(rng: Rng, radius: float) -> np.ndarray:
+def swing(rng: Rng, radius: float) -> np.ndarray:
     """A hand that rests, swings round a bend and rests again: bright ends, and a hollow centre."""
     time = np.linspace(-1, 1, 300)
     along = np.tanh(rng.uniform(0.5, 3) * (time - rng.uniform(-0.4, 0.4)))
@@ -52,7 +52,7 @@ def random_shake(rng: Rng) -> np.ndarray:
     radius, kind = log_uniform(rng, 3, RADIUS - 1), rng.random()
     if kind < 0.25:
         return shapes.motion(2 * radius, rng.choice([0, 90, *rng.uniform(0, 180, 4)]))
-    kernel = _swing(rng, radius) if kind < 0.5 else shapes.shake(rng, radius)
+    kernel = swing(rng, radius) if kind < 0.5 else shapes.shake(rng, radius)
     return kernel / kernel.sum()
 
 
@@ -62,7 +62,7 @@ def random_kernel(rng: Rng, scale: int = 1) -> np.ndarray:
     )
     if kind == 0:
         radius = rng.triangular(2, 8, 16)
-        kernel = _swing(rng, radius) if rng.random() < 0.3 else shapes.shake(rng, radius)
+        kernel = swing(rng, radius) if rng.random() < 0.3 else shapes.shake(rng, radius)
     elif kind == 1:
         point = np.pad([[1.0]], 12)
         width = log_uniform(rng, 0.5, 3 if scale == 1 else 2)

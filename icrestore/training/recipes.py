@@ -13,6 +13,7 @@ from icrestore.estimate.impulses import ImpulseNet
 from icrestore.training.assessing import assessing_loss, assessing_scores
 from icrestore.training.deconvolving import deconvolving_loss, deconvolving_scores
 from icrestore.training.detecting import detecting_loss, detecting_scores
+from icrestore.training.developing import developing_loss, developing_scores
 from icrestore.training.pictures import Patches
 from icrestore.training.regularising import prior_loss, prior_scores
 from icrestore.training.restoring import restoring_loss, restoring_scores
@@ -32,6 +33,7 @@ class Recipe:
 RECIPES = {
     "gs": Recipe(GradientStepNet, prior_loss, prior_scores, 8e-4, unit=""),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
+    "camera": Recipe(UnrolledNet, developing_loss, developing_scores, 1e-3),
     "volume": Recipe(VolumeNet, deconvolving_loss, deconvolving_scores, 2e-3),
     "sky": Recipe(VolumeNet, sky_loss, sky_scores, 1.5e-3),
     "assessor": Recipe(AssessorNet, assessing_loss, assessing_scores, 3e-3, False, ""),

@@ -11,7 +11,8 @@ import icrestore
 from icrestore.engine.operators import blur_operator, fourier_filter
 from icrestore.engine.operators.convolution import Convolution, support_radius
 from icrestore.engine.operators.downsampling import Downsampling
-from icrestore.engine.padding import fast_size, pad
+from icrestore.engine.operators.fourier import fast_size
+from icrestore.engine.padding import pad
 from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.solvers.solve import solve
 from icrestore.options import Options

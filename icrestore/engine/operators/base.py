@@ -2,20 +2,27 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from icrestore.engine.operators.fourier import dft, inverse_dft
+from icrestore.engine.operators.fourier import dft, fourier_filter, inverse_dft
+
+if TYPE_CHECKING:
+    from icrestore.engine.operators.response import ToneCurve
 
 
 class Operator(ABC):
-    """A linear map from a scene x, on a grid of `shape`, to its noise-free measurement."""
+    """A map from a scene x, on a grid of `shape`, to its noise-free measurement. It is linear,
+    unless it has a `derivative` of its own."""
 
     shape: tuple[int, ...]
     scale = 1  # the scene's pixels for each measured one, along an axis
     flux_gain = 1.0  # its effect on a picture's power; 1 if it keeps brightness
     shift_invariant = True  # whether `push` is exact, so that least squares has a closed form
+    is_blur = True  # whether its measurement looks like the scene, as `fast` needs
 
     @functools.cached_property
     def support_radius(self) -> int:
@@ -46,6 +53,23 @@ class Operator(ABC):
         y = inverse_dft(y_dft, [n // self.scale for n in self.shape])
         return dft(self.adjoint(y), self.shape)
 
+    def derivative(self, x: Tensor) -> "Operator":
+        """The linear map that it is near x."""
+        return self
+
+    def moved(self, x: Tensor, step: Tensor) -> Tensor:
+        """x after a step that was worked out as if there were no tone curve."""
+        return x + step
+
+    def in_light(self) -> tuple["Operator", "ToneCurve | None"]:
+        """The linear map that acts on light, and any tone curve between light and values."""
+        return self, None
+
+    def preconditioner(self, weight: Tensor, prior: Tensor) -> Callable[[Tensor], Tensor]:
+        """Roughly the inverse of weight A^T A + 1 / prior, where `prior` is a Fourier multiplier."""
+        inverse = 1 / (weight * self.gram + 1 / prior)
+        return lambda residual: fourier_filter(residual, inverse)
+
     def start(self, y: Tensor) -> Tensor:
         """A first guess at x."""
         return y
@@ -72,6 +96,7 @@ class Composition(Operator):
         self.scale = outer.scale * inner.scale
         self.flux_gain = outer.flux_gain * inner.flux_gain
         self.shift_invariant = outer.shift_invariant and inner.shift_invariant
+        self.is_blur = outer.is_blur and inner.is_blur
 
     @functools.cached_property
     def support_radius(self) -> int:

@@ -7,6 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
+def fast_size(least: int) -> int:
+    """The next multiple of 8 with no prime factor over 7. FFTs of other sizes can be 7x slower."""
+    size = least + -least % 8
+    while (2 * 3 * 5 * 7) ** 20 % size:
+        size += 8
+    return size
+
+
 def grid(x: Tensor) -> tuple[int, ...]:
     """The spatial shape: all that follows batch and channel, or the whole of a bare plane."""
     return tuple(x.shape[2:] or x.shape)

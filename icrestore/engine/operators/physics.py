@@ -12,7 +12,7 @@ from icrestore.engine.operators.base import Operator
 class PhysicsOperator(Operator):
     """A x = physics.A(x), whose measurements are shaped like `y`."""
 
-    shift_invariant = False
+    shift_invariant = is_blur = False
 
     def __init__(self, physics: Any, y: Tensor) -> None:
         self.physics = physics

@@ -18,7 +18,8 @@ def richardson_lucy(problem: Problem, heavy_ball: bool = False) -> Iterator[Tens
     The division by A^T m opens the borders (Bertero and Boccacci, 2005). `heavy_ball` adds Wang
     and Miller's momentum (2014).
     """
-    a, y = problem.operator, problem.y.clamp_min(0)
+    a, curve = problem.operator.in_light()
+    y = (curve.decode(problem.y) if curve else problem.y).clamp_min(0)
     mask = problem.masked(torch.ones_like(y))
     seen = a.adjoint(mask)
     seen = seen.clamp_min(FAINTLY_SEEN * seen.max())
@@ -29,4 +30,4 @@ def richardson_lucy(problem: Problem, heavy_ball: bool = False) -> Iterator[Tens
             x, last = x.lerp(last, -max(k - 1, 0) / (k + 2)).clamp_min(1e-6 * mean), x
         ratio = y / a.forward(x).clamp_min(1e-6 * mean)
         x = x * (1 + a.adjoint(mask * (ratio - 1)) / seen).clamp_min(0)
-        yield x
+        yield curve.encode(x) if curve else x

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icrestore.engine import highlights
+from icrestore.engine import highlights, lamps
 from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.priors.gradient_step import GradientStepNet
@@ -28,9 +28,17 @@ ANNEALED_FROM, ANNEALING_STEPS = 0.5, 16  # the strongest noise that `gs` knows
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
+def is_for_camera(problem: Problem) -> bool:
+    """Whether it asks only for the denoising of a colour picture, which `camera` can do."""
+    plain = problem.operator.scale == 1 and not problem.operator.support_radius
+    return plain and problem.y.shape[1:-2] == (3,) and problem.mask is None
+
+
 def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
     """The problem without its highlights, and the highlights to add back."""
-    if not highlights.are_present(problem):
+    if lamps.may_be_present(problem):
+        return lamps.separate(problem)
+    if not highlights.are_present(problem) or problem.operator.in_light()[1]:
         return problem, 0.0
 
     def restore(dimmed: Problem) -> Tensor:
@@ -59,10 +67,10 @@ def solve(
     else:
         method = METHODS[options.method]
         warm = method.warm or problem.mask is not None  # a cold start is slow to fill gaps
-        warm = warm and a.shift_invariant and not (options.preset or options.cold_start)
+        warm = warm and a.is_blur and not (options.preset or options.cold_start)
         if warm:
             start = fast(net, problem, _stages(problem), options.strength)
-        elif not (a.shift_invariant or options.preset or options.cold_start):
+        elif not (a.is_blur or options.preset or options.cold_start):
             start = _annealed(method, problem, denoisers[0], start)
         if options.certified or (warm and method.family == "gs-pnp"):  # these need a fixed psi
             y = problem.unclipped(a.forward(start))
@@ -77,7 +85,7 @@ def solve(
     # A finite volume from `fast` has not diverged: its misfit is the PSF's, and gets a warning.
     if not (problem.is_volume and options.method == FAST and x.isfinite().all()):
         loop.check(misfit, problem.y, problem.noise_level * options.strength)
-    if a.shift_invariant and options.preset is None:
+    if a.is_blur and options.preset is None:
         x = (flux.of_volume if problem.is_volume else flux.of_picture)(problem, x, z, misfit)
     return x, found
 

@@ -8,12 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from icrestore.engine.data_step import data_step
+from icrestore.engine.data_step import data_step, iterative_data_step
 from icrestore.engine.operators import laplacian
 from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned
 from icrestore.engine.problem import Problem
 
-STAGES = 6
+STAGES, CAMERA_STAGES = 6, 2
 WIDTHS = (48, 80, 112)
 # Conjugate-gradient steps as (restoring, training), by (pixels are missing, the noise is uneven).
 STEPS = {
@@ -22,6 +22,7 @@ STEPS = {
     (True, False): (12, 8),
     (True, True): (22, 12),
 }
+VARYING_STEPS = 6  # under a blur that changes across the frame
 MOST_WEIGHT = 40  # times the usual: with more spread than this, so few steps do not converge
 
 
@@ -105,10 +106,11 @@ class UnrolledNet(nn.Module):
         channels = torch.is_tensor(problem.noise_scale) and problem.noise_scale.shape[1] > 1
         uneven = channels or not noise.uniform or problem.trust is not None
         steps = STEPS[problem.mask is not None, uneven][self.training]
-        change = data_step(
-            a, problem.masked(residual), weight, prior, steps, problem.noise_spectrum
-        )
-        return z + change, weight
+        blur, step = a.in_light()[0], data_step
+        if not blur.shift_invariant:
+            step, steps = iterative_data_step, VARYING_STEPS
+        change = step(blur, problem.masked(residual), weight, prior, steps, problem.noise_spectrum)
+        return a.moved(z, change), weight
 
     def _clean(
         self,

@@ -1,0 +1,52 @@
+"""Quick restorations of a telling crop, to hold one degradation against another."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from icrestore.degradation import Degradation
+from icrestore.engine.solvers.solve import fast, without_highlights
+from icrestore.estimate import regions
+from icrestore.networks.registry import Priors
+from icrestore.pipeline.normalisation import Normalisation, is_flat
+from icrestore.pipeline.read import Measurement
+
+
+@dataclasses.dataclass(frozen=True)
+class Crop:
+    counts: np.ndarray
+    places: tuple[np.ndarray, ...]  # of its rows and its columns, as shares of the picture's
+    group: slice
+    limits: tuple[float, float]
+    degradation: Degradation  # its part's own
+    units: Normalisation
+    priors: Priors
+
+    @classmethod
+    def of(
+        cls, measurement: Measurement, used: Degradation, priors: Priors, least: int
+    ) -> Self | None:
+        """Of that side or twice the kernel's, if the picture is so large. None if it is flat."""
+        plane, group = len(measurement.planes) // 2, measurement.groups[0]
+        own, counts = measurement.seen_by(plane, group, used), measurement.counts(plane, group)
+        if min(counts.shape[1:]) < 2 * regions.CELL:
+            return None
+        side = max(least, 2 * max(own.kernel.shape))
+        window = regions.most_telling([counts], measurement.limits[1], side)[1]
+        if is_flat(crop := counts[:, *window]):
+            return None
+        places = (np.linspace(0, 1, n)[w] for n, w in zip(counts.shape[1:], window, strict=True))
+        units = measurement.normalisation(crop, own)
+        return cls(crop, tuple(places), group, measurement.limits, own, units, priors)
+
+    def roughness(self, degradation: Degradation, stages: int) -> float:
+        """The mean of the result's gradients' square roots. It is least for few, sharp edges, and
+        a wrong model adds ghosts and ringing to those."""
+        opened = dataclasses.replace(degradation, boundary="open")
+        parts = self.counts, self.group, self.limits, opened, self.priors
+        problem, frame = self.units.problem(*parts, places=self.places)
+        problem, _ = without_highlights(problem, self.priors.fast)
+        x = fast(self.priors.fast, problem, stages)[frame].mean(1)
+        slopes = x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:])
+        return float((slopes + 0.1 * problem.noise_level).sqrt().mean())

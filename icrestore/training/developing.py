@@ -1,0 +1,116 @@
+"""Trains `camera`: `fast`, specialised for the noise that a camera's own processing leaves."""
+
+from collections import deque
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from icrestore.engine.noise import Gaussian, Noise, PoissonGaussian
+from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.operators import blur_operator
+from icrestore.engine.problem import Problem
+from icrestore.engine.solvers.unrolled import CAMERA_STAGES
+from icrestore.training import sensors
+from icrestore.training.assessing import correlation_of
+from icrestore.training.pictures import Patches
+from icrestore.training.problems import log_uniform
+from icrestore.training.scores import device_of, log_error, psnr
+
+Rng = np.random.Generator
+COUNT, SIDE, SLACK = 6, 72, 8  # patches are cut from larger ones, so JPEG's grid can lie anywhere
+BANDS = (0.7, 1.5, 3.0)  # the widths of the Gaussians that split noise into octaves
+VALIDATION_BATCHES = 12
+
+
+def _scene(patches: Patches, side: int) -> np.ndarray:
+    """At a sensor's full size, a scene is softer than a picture that was reduced for showing."""
+    rng = patches.rng
+    zoom = log_uniform(rng, 1.3, 8) if rng.random() < 0.8 else 1
+    x = (
+        patches.draw(1, 8 + round(side / zoom), grey=False)[0, :, 4:-4, 4:-4]
+        .permute(1, 2, 0)
+        .numpy()
+    )
+    x = sensors.resized(x, side, Image.Resampling.BICUBIC).clip(0, 1)
+    if rng.random() < 0.3:
+        x = sensors.smoothed(x, log_uniform(rng, 0.4, 3))
+    if rng.random() < 0.5:
+        contrast = log_uniform(rng, 0.15, 1)
+        x = x * contrast + rng.uniform(0, 1 - contrast) * rng.choice([0.2, 1])
+    return x
+
+
+def _reduced(rng: Rng, error: np.ndarray, kept: np.ndarray, finest: float) -> np.ndarray:
+    """What noise reduction leaves: less of the finest octaves, but where it `kept` detail."""
+    total, gain = 0 * error, finest
+    for width in BANDS:
+        coarser = sensors.smoothed(error, width)
+        total += (error - coarser) * (gain + (1 - gain) * kept)
+        error, gain = coarser, min(gain * rng.uniform(1, 2.5), 1)
+    return total + error * rng.uniform(0.8, 1.5)
+
+
+def photograph(rng: Rng, x: np.ndarray, sigma: float) -> sensors.Pair:
+    """A camera's JPEG with noise of about `sigma`, and the mean of many such."""
+    error, light = np.subtract(*sensors.camera(rng, x)), x.mean(2, keepdims=True)
+    light = light + rng.uniform(0, 1) * (light - sensors.smoothed(light, rng.uniform(0.7, 2)))
+    x = light + sensors.smoothed(x - x.mean(2, keepdims=True), rng.uniform(0.5, 1.2))
+    error *= np.interp(light, [0, 0.15, 0.4, 0.7, 1], rng.lognormal([-0.7, 0, 0.2, 0, -0.3], 0.25))
+    error *= sigma / (error.std() + 1e-9)
+    luma = error.mean(2, keepdims=True)
+    chroma = error - luma
+    slope = np.hypot(*np.gradient(sensors.smoothed(light + luma, 1), axis=(0, 1)))
+    edge = (slope / (sigma * log_uniform(rng, 0.3, 2))) ** 2
+    kept = sensors.smoothed(edge / (1 + edge), 0.8)
+    luma = _reduced(rng, luma, kept, log_uniform(rng, 0.1, 1) if rng.random() < 0.8 else 1)
+    chroma = _reduced(rng, chroma, kept * rng.random(), log_uniform(rng, 0.03, 1))
+    chroma *= log_uniform(rng, 0.25, 1.1) * luma.std() / (chroma.std() + 1e-9)
+    y = x + (luma + chroma) * (sigma / ((luma + chroma).std() + 1e-9))
+    if rng.random() < 0.9:
+        y = sensors.compressed(rng, y, int(100 - log_uniform(rng, 1, 25)))
+    return y.clip(0, 1), x.clip(0, 1)
+
+
+def random_photographs(patches: Patches, device: torch.device) -> tuple[Problem, Tensor]:
+    """Described as the estimators would: by the noise in the flattest parts, and only roughly."""
+    rng = patches.rng
+    sigma, pairs = log_uniform(rng, 1.3, 18) / 255, []
+    for _ in range(COUNT):
+        top, left = rng.integers(SLACK + 1, size=2)
+        pair = photograph(rng, _scene(patches, SIDE + SLACK), sigma * rng.lognormal(0, 0.15))
+        pairs.append(np.rot90(np.stack(pair)[:, top:, left:][:, :SIDE, :SIDE], top, (1, 2)))
+    y, x = torch.tensor(np.stack(pairs, 1)).float().permute(0, 1, 4, 2, 3).contiguous().to(device)
+    gain = log_uniform(rng, 1, 4) if rng.random() < 0.15 else 1  # a dark picture is stretched
+    gain = min(gain, 1.2 / float(y.max() + 0.1)) if gain > 1 else 1
+    y, x = y * gain, x * gain
+    cells = torch.nn.functional.avg_pool2d((y - x).square().mean(1), 12).flatten(1).sqrt()
+    levels = cells.quantile(0.3, 1).clamp_min(0.4 / 255)
+    levels = levels * y.new_tensor(rng.lognormal(-0.15, 0.22, COUNT))
+    level, brightness = float(levels.mean()), float(x.mean())
+    noise: Noise = Gaussian(255 * level)
+    if rng.random() < 0.25:
+        noise = PoissonGaussian(255 * level * 0.7, 2 * (brightness + 0.01) / level**2)
+    spectra = []
+    for row in correlation_of(y - x).tolist():
+        lags = np.clip(row[:4] + rng.normal(-0.03, 0.05, 2).repeat(2), 0, 0.92)
+        ratio = float(np.clip(np.exp(row[4] + rng.normal(0, 0.2)), 0.1, 2))
+        spectra.append(NoiseCorrelation(*lags, ratio).spectrum(y))
+    scales = (levels / level).view(-1, 1, 1, 1)
+    identity = blur_operator(y.new_ones(1, 1), (SIDE, SIDE))
+    return Problem(y, identity, noise, brightness, None, None, scales, torch.cat(spectra)), x
+
+
+def developing_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
+    problem, x = random_photographs(patches, device_of(net))
+    (restored,) = deque(net(problem, CAMERA_STAGES), maxlen=1)
+    return log_error((restored - x)[..., 2:-2, 2:-2], problem.noise_level / 3)
+
+
+def developing_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
+    patches, gains = Patches.of_batch(held_out), []
+    for _ in range(VALIDATION_BATCHES):
+        problem, x = random_photographs(patches, held_out.device)
+        gains.append(psnr(deque(net(problem, CAMERA_STAGES), maxlen=1)[0], x) - psnr(problem.y, x))
+    return {"gain": float(np.mean(gains))}
