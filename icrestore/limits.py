@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from icrestore.errors import IcrestoreError
 
 MAX_PIXELS = 1_000_000_000  # in a file, all planes together
-MAX_GRID_NODES = 17  # a side, in a grid of kernels
+MAX_GRID_NODES = 33  # a side, in a grid of kernels
 MAX_KERNEL_SIDE = 1025
 MAX_KERNEL_VOXELS = 2**27  # a PSF that was saved at the size of a 128 x 1024 x 1024 stack
 MAX_PSF_RADIUS = (48, 64)  # planes and pixels from the centre, of one made from optics or beads

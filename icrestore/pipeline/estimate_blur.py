@@ -109,7 +109,7 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
     convincing = finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1))
     if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
-        convincing &= verdict.blurred >= suspicion.SUSPECTED and seems.shaken <= PLAINLY
+        convincing &= verdict.blurred >= suspicion.SUSPECTED and verdict.blur["shake"] <= PLAINLY
     blur = (
         turning.find(whole, finding, wide) if found.scale == 1 and seems.may_have_turned else None
     )

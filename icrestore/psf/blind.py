@@ -158,7 +158,8 @@ def examine(wide: Grey, telling: Grey, net: UnrolledNet, shaken: bool = False) -
         is_best = smear.odds.sum() > max(free.odds.sum(), lens.odds.sum())
         if is_best and smear.odds.median() > LEAST_ODDS:
             return smear
-    freedom = (free.kernel > 0).sum()  # each weight must earn its place, as in Akaike's criterion
+    # Each weight must earn its place, as in Akaike's criterion, unless a shake is expected.
+    freedom = 0 if shaken else (free.kernel > 0).sum()
     return (
         free
         if free.odds.sum() - freedom > lens.odds.sum()

@@ -20,6 +20,7 @@ from icrestore.psf.grey import resized
 LONGEST = 101  # the side of the largest kernel; nor may it pass a quarter of the picture's
 STEP, ROUNDS, EASING = 2**0.5, 5, 1.08  # between levels; on each; of the penalty in each round
 JUDGED_SIDE, JUDGED_PENALTY = 54, 1e-3  # the searches are compared where the kernel is this small
+FINALISTS = 4  # that are given more rounds before one is chosen
 BOLDNESS = 0.035  # against the cost's leaning to no blur, for each e-fold of a kernel's area
 USUAL_SLOPE = 0.2  # the steepest 3% of a photograph's slopes, at an eighth of its size
 
@@ -42,6 +43,9 @@ SEARCHES = (
     Search(0.6),
     Search(0.37),
     Search(ink=(0.3, 0.001)),
+    Search(0.7, floor=0.05, ink=(0.3, 0.001)),
+    Search(penalties=(2e-2, 1e-3), ridge=0.3, floor=0.03, ink=(1, 0.1)),
+    Search(0.7, penalties=(2e-2, 1e-3), floor=0.04, balanced=True, ink=(0.3, 0.02)),
     Search(0.7, penalties=(1e-2, 5e-4), ink=(0.3, 0.1)),
     Search(0.8, 9, (1e-2, 1e-3), floor=0.12, ink=(1, 0.1)),
 )
@@ -81,19 +85,24 @@ class _Progress:
     level: int  # that the kernel is for
     kernel: Tensor
     penalty: float
+    is_path: bool = True  # and not a lens's patch
+
+    def descend(self) -> int:
+        """Goes one level finer, and returns that."""
+        self.level -= 1
+        side = max(math.ceil(self.side * STEP**-self.level) | 1, 3)
+        self.kernel = _grown(self.kernel, side, STEP if len(self.kernel) > 1 else 1)
+        return self.level
 
     def refine(self, level: _Level, paper: tuple[float, float], rounds: int) -> None:
-        """Goes one level finer."""
-        search, self.level = self.search, self.level - 1
-        side = max(math.ceil(self.side * level.ratio) | 1, 3)
-        kernel = _grown(self.kernel, side, STEP if len(self.kernel) > 1 else 1)
+        search, kernel = self.search, self.kernel
         ink = search.ink and sparse.Paper(*paper, *search.ink)
         for _ in range(rounds):
             scene = sparse.cartoon(level.y, kernel, self.penalty * level.softness, ink)
             edges = sparse.gradients(scene)
             weights = level.usable * (sparse.balance(edges) if search.balanced else 1)
             kernel = sparse.fit_kernel(edges, level.y, weights, kernel, search.ridge)
-            kernel = sparse.tidy(kernel, search.floor)
+            kernel = sparse.tidy(kernel, search.floor, self.is_path)
             self.penalty = max(self.penalty / EASING, search.penalties[1])
         self.kernel = kernel
 
@@ -114,7 +123,7 @@ def best_kernel(y: Tensor, usable: Tensor) -> tuple[Tensor, sparse.Paper | None]
         first = max(math.ceil(math.log(side / search.coarsest, STEP)), judged)
         found = _Progress(search, side, first + 1, torch.ones(1, 1), search.penalties[0])
         while found.level > judged:
-            found.refine(level(found.level - 1), paper, ROUNDS)
+            found.refine(level(found.descend()), paper, ROUNDS)
         return found
 
     def cost(found: _Progress) -> float:
@@ -125,8 +134,13 @@ def best_kernel(y: Tensor, usable: Tensor) -> tuple[Tensor, sparse.Paper | None]
         return edges * float(kernel.square().sum()) ** BOLDNESS
 
     paper = level(judged + 1).paper
-    best = min(map(searched, SEARCHES), key=cost)
+    finalists = sorted(map(searched, SEARCHES), key=cost)[:FINALISTS]
+    for found in finalists[:]:
+        finalists.append(more := dataclasses.replace(found, search=Search(ink=found.search.ink)))
+        more.refine(level(judged), paper, 3 * ROUNDS)
+    best = min(finalists, key=cost)
+    best.is_path = int(best.kernel.count_nonzero()) < 2 * sparse.reach(best.kernel) ** 2
     best.side = min(best.side, 2.6 * (sparse.reach(best.kernel) + 2) * STEP**judged)
     while best.level:
-        best.refine(level(best.level - 1), paper, ROUNDS - 1)
+        best.refine(level(best.descend()), paper, ROUNDS - 1)
     return best.kernel, best.search.ink and sparse.Paper(*paper, *best.search.ink)

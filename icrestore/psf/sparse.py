@@ -19,6 +19,7 @@ from icrestore.engine.operators.fourier import fast_size
 
 FIT_STEPS, HARDEST = 40, 100  # and the last weight of the half-quadratic splitting
 SECTORS = 8  # of the edges' directions
+PATH_AREA = 6  # pixels for each of the window's side: a path twice as long, and three wide
 SPECK = 0.02  # a part of a kernel that is apart from the rest, and holds less, is noise
 
 
@@ -129,17 +130,20 @@ def point(side: int) -> Tensor:
     return F.pad(torch.ones(1, 1), (side // 2,) * 4)
 
 
-def tidy(kernel: Tensor, floor: float) -> Tensor:
+def tidy(kernel: Tensor, floor: float, is_path: bool = False) -> Tensor:
     """Drops faint values and stray specks, and leaves the rest room to grow on each side.
 
     `floor` is relative to a typical weight and not to the largest, since a hand that rests makes
-    one spot far brighter than its path.
+    one spot far brighter than its path. If it `is_path`, it keeps only as many pixels as one has.
     """
     k = kernel.numpy()
     if not k.max() > 0:
         return point(len(k))
     least = floor * np.quantile(k, 0.5, weights=k, method="inverted_cdf")
-    labels, count = ndimage.label(ndimage.gaussian_filter(k, 0.7) > 1.5 * least, np.ones((3, 3)))
+    smooth = ndimage.gaussian_filter(k, 0.7)
+    if is_path:
+        least = max(least, np.quantile(smooth, max(1 - PATH_AREA / len(k), 0)) / 1.5)
+    labels, count = ndimage.label(smooth > 1.5 * least, np.ones((3, 3)))
     k = k * (k > least / 4) * (labels > 0)
     mass = ndimage.sum_labels(k, labels, range(count + 1))
     k = k * (mass[labels] >= min(SPECK * k.sum(), mass.max()))

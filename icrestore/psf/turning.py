@@ -126,10 +126,12 @@ def find(whole: Grey, uniform: blind.Finding, window: Sequence[slice]) -> np.nda
     if len(quick.centres) < TILES:
         return None
     places = torch.view_as_complex(quick.centres)
-    motions = [_best_even(quick, places, complex(*shape) / 2)]
+    motions = [] if uniform.is_convincing() else [_best_even(quick, places, complex(*shape) / 2)]
     if len(uniform.odds) and not uniform.is_lens:
         origin = complex(*(part.start + part.stop for part in window)) / 2
         motions.append(_best_along(quick, places, kernel, origin))
+    if not motions:
+        return None
     odds = evidence.Evidence(whole, ratio, TILES)
     rated = [(odds(motion.kernels(places)), motion) for motion in motions]
     turned, best = max(rated, key=lambda pair: float(pair[0].sum()))

@@ -19,7 +19,9 @@ from icrestore.limits import MAX_GRID_NODES, MAX_KERNEL_SIDE
 
 ROLL, GRID = "roll:", "grid:"
 MOST_DEGREES = 20  # chosen: far past what a hand does, and what a grid can follow
-NODE_STEP = 2.5  # pixels by which the ends of neighbouring nodes' kernels may differ
+# Pixels by which the ends of neighbouring nodes' kernels may differ. A blend is softer than the
+# blur that it stands for, and at 2.5 the ringing from that cost 5 dB on simulated rolls.
+NODE_STEP = 1.0
 
 
 def kind(kernel: object) -> str | None:
