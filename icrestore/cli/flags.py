@@ -72,9 +72,9 @@ OUTPUT = option(
 )
 KERNELS = (
     "The blur: a file (PNG, TIFF, NPY, FITS, CSV), a name (levin1 to levin8, uniform9, gaussian25, "
-    "shake1 to shake4), a shape (gaussian:1.6, disk:3, motion:15,30), one that varies across the frame "
-    "(roll:3, grid:FILE), a microscope (widefield, "
-    "confocal, two-photon), beads:FILE or none. A 3-D one blurs a z-stack as a volume."
+    "shake1 to shake4), a shape (gaussian:1.6, disk:3, motion:15,30), one that varies across the "
+    "frame (roll:3, grid:FILE), a microscope (widefield, confocal, two-photon), beads:FILE or "
+    "none. A 3-D one blurs a z-stack as a volume."
 )
 AXES = "Names the axes, slowest first, as in ZYX or TZCYX, for a file that does not or is wrong."
 RESPONSE = "The tone curve that came after the blur: linear, srgb, or a gamma such as 2.2."

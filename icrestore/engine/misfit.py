@@ -71,12 +71,13 @@ def _overshoot(x: Tensor, low: float, high: float, span: float) -> float:
     return min(float(side.clamp_min(0).square().mean().sqrt()) for side in beyond)
 
 
-def _ripple(x: Tensor, z: Tensor, span: float) -> float:
+def _ripple(x: Tensor, z: Tensor, span: float, radius: int) -> float:
     """The mean slope that x has beyond any that its blurred image z has nearby, at a coarse scale.
 
-    This follows the ringing detector of Liu, Wang, Cho, Finkelstein and Rusinkiewicz (2013).
+    This follows the ringing detector of Liu, Wang, Cho, Finkelstein and Rusinkiewicz (2013). A
+    long blur rightly hides coarser slopes than a short one, so the scale grows with its `radius`.
     """
-    size = max(z.shape[2] // 3, 2), max(z.shape[3] // 3, 2)
+    size = [max(n // max(radius // 4, 3), 2) for n in z.shape[2:]]
     x, z = (F.interpolate(t, size, mode="bilinear", antialias=True) for t in (x, z))
     mine, theirs = (torch.stack(torch.gradient(t, dim=(2, 3))).norm(dim=0) for t in (x, z))
     nearby = F.max_pool2d(theirs, 3, 1, 1)
@@ -123,6 +124,6 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         found,
         periodic=_periodic(plain) * max(float(plain[counted].square().mean()), 0.3),
         overshoot=_overshoot(x, low, high, span),
-        ripple=_ripple(x, z, span),
+        ripple=_ripple(x, z, span, a.support_radius // a.scale),
         edges=_edges(x),
     )

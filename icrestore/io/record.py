@@ -15,8 +15,8 @@ from icrestore.io.library_text import brief
 from icrestore.limits import MAX_GRID_NODES, MAX_RECORD_BYTES, check_record
 from icrestore.options import SCALES
 
-# Version 2 adds `channel_kernels`, and 3 has `volumes` in place of both them and `kernel`. Version 4
-# adds `response` and `grid`. A record is written as the oldest version that can hold it.
+# Version 2 adds `channel_kernels`, and 3 has `volumes` in place of both them and `kernel`.
+# Version 4 adds `response` and `grid`. A record is written as the oldest version that holds it.
 VERSION = 4
 CORRUPTED, RESTORED = "corrupted", "restored"
 # Bytes for 3-D kernels, past which they are rounded. Those of a result are only for looking at.

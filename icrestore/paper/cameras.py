@@ -58,7 +58,10 @@ def _line(name: str, before: float, after: float, result: icrestore.Result) -> s
 
 def _summary(gains: Sequence[float], enough: float) -> str:
     passed = sum(gain >= enough for gain in gains)
-    return f"mean {np.mean(gains):+.2f} dB, least {min(gains):+.2f}; {passed} of {len(gains)} gain {enough:g}"
+    return (
+        f"mean {np.mean(gains):+.2f} dB, least {min(gains):+.2f}; "
+        f"{passed} of {len(gains)} gain {enough:g}"
+    )
 
 
 def polyu() -> Iterator[str]:
@@ -143,7 +146,7 @@ def response() -> Iterator[str]:
             right += found.degradation.response == true
             scores = (icrestore.evaluate(r.image / 255, x[9:-9, 9:-9]).psnr for r in (found, plain))
             gains.append(np.subtract(*scores))
-        yield f"{true}: chosen for {right} of 10, for {np.mean(gains):+.2f} dB over --response linear"
+        yield f"{true}: chosen for {right} of 10, for {np.mean(gains):+.2f} dB over linear"
 
 
 def roll() -> Iterator[str]:

@@ -20,6 +20,14 @@ LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often help
 UNEXPLAINED = 0.01  # chosen: no model of a microscope is exact, and a bright stack shows it
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST_EDGES = 3.2  # any smooth random field is the blurred image of a rougher one
+GIVEN_UP = (
+    "it looks blurred, but was not sharpened, because with the best kernel found {}: give --kernel "
+    "if you know it"
+)
+SOFTENED = (
+    "it was sharpened only mildly, because with the best kernel found {}: compare it with the "
+    "input, and give --kernel if you know it"
+)
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
 
@@ -46,17 +54,12 @@ def _listed(solution: Solution, used: Degradation, leeway: float = 1.0) -> str:
     return " and ".join(list(dict.fromkeys(fault for found in each for fault in found))[:2])
 
 
-def blur_fails(measurement: Measurement, used: Degradation, solution: Solution | None) -> bool:
-    """Whether an estimated blur must be given up. There is no solution if the solver diverged."""
+def against_blur(used: Degradation, solution: Solution | None) -> str:
+    """Why an estimated blur must be given up, if it must. No solution means that it diverged."""
     reason = _listed(solution, used, LEEWAY) if solution else "it diverges"
     if solution and not reason and all(m.edges < FEWEST_EDGES for m in solution.misfits.values()):
         reason = "it shows no sharp edges, so the scene itself may be soft"
-    if reason:
-        measurement.warnings.append(
-            "it looks blurred, but was not sharpened, because with the best kernel found "
-            f"{reason}: give --kernel if you know it"
-        )
-    return bool(reason)
+    return reason
 
 
 def without_failed_noise(

@@ -11,6 +11,7 @@ from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
 from icrestore.engine import highlights, padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.estimate import choice, regions
+from icrestore.estimate.assessor import Verdict
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import suspicion
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
@@ -26,6 +27,7 @@ from icrestore.psf.grey import Grey
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
+LONG, ROUGH_KERNEL_ERROR = 25, 0.15  # a kernel's side, past which its error may be this large
 PLAINLY = 0.85  # a probability that is worth telling the user of
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
@@ -85,6 +87,18 @@ def _grey(measurement: Measurement, plane: int, group: slice, found: Degradation
     return Grey(y, variance.where(~spoilt, torch.nan), spectrum)
 
 
+def _is_believed(finding: blind.Finding, verdict: Verdict) -> bool:
+    # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
+    from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
+    if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
+        return False
+    if verdict.blurred < choice.PROBABLY and finding.odds.median() < blind.LEAST_ODDS:
+        return False  # a soft background is enough to raise the mean
+    # On a shaken picture, a round kernel only hardens the ghosts.
+    is_defocused = verdict.blurred >= suspicion.SUSPECTED and verdict.blur["shake"] <= PLAINLY
+    return is_defocused or not finding.is_lens
+
+
 def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.ndarray | None:
     """A kernel or a grid of them, if the evidence bears one out."""
     planes, ceiling = sampled_planes(measurement), measurement.limits[1]
@@ -101,22 +115,17 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
         if seems and seems.verdict.enlarged > PLAINLY:
             measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
         return None
-    whole, verdict = _grey(measurement, plane, group, found), seems.verdict
-    wide = regions.around(window, counts.shape[1:], SEARCH_AREA)
-    moved = seems.shaken > verdict.blur["defocus"]
-    finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
-    # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
-    from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
-    convincing = finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1))
-    if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
-        convincing &= verdict.blurred >= suspicion.SUSPECTED and verdict.blur["shake"] <= PLAINLY
-    blur = (
-        turning.find(whole, finding, wide) if found.scale == 1 and seems.may_have_turned else None
-    )
-    if blur is None and convincing and seems.is_blurred_throughout:
+    whole, finding = _grey(measurement, plane, group, found), blind.NOTHING
+    wide, verdict = regions.around(window, counts.shape[1:], SEARCH_AREA), seems.verdict
+    if seems.is_blurred_throughout:
+        moved = seems.shaken > verdict.blur["defocus"]
+        finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
+    may_turn = found.scale == 1 and seems.may_have_turned
+    blur = turning.find(whole, finding, wide) if may_turn else None
+    if blur is None and _is_believed(finding, verdict):
         blur = finding.trimmed()
     if blur is None:
-        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > PLAINLY))
+        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > 0.5))
     elif verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")
     return blur
@@ -125,7 +134,7 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
 def with_kernel(
     measurement: Measurement, found: Degradation, kernel: np.ndarray | None
 ) -> Degradation:
-    """With that estimate of the blur at the picture's own size: a kernel, a grid of them or None."""
+    """With that estimate of the blur at the picture's own size: a kernel, a grid, or None."""
     share, grid = REDUCTION_ERROR if kernel is None else FOUND_KERNEL_ERROR, None
     if kernel is not None and kernel.ndim == 4:
         kernel, grid = kernel.mean((0, 1)), kernel
@@ -138,8 +147,12 @@ def with_kernel(
 
 
 def readings(measurement: Measurement, found: Degradation, priors: Priors) -> list[Degradation]:
-    """With the blur that was found, if any, and then without it."""
+    """With the blur that was found, if any, and then without it. A long one is first tried again
+    as a rougher guess."""
     sharp = with_kernel(measurement, found, None)
     if (blur := _blur(measurement, found, priors)) is None:
         return [sharp]
-    return [with_response(measurement, with_kernel(measurement, found, blur), priors), sharp]
+    blurred = with_response(measurement, with_kernel(measurement, found, blur), priors)
+    if max(blur.shape[-2:]) <= LONG or blurred.sources.get("sigma_g") != ESTIMATE:
+        return [blurred, sharp]
+    return [blurred, with_kernel_error(measurement, blurred, ROUGH_KERNEL_ERROR), sharp]

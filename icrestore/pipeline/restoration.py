@@ -31,12 +31,16 @@ def _soundest(
     attempt: Callable[[Degradation], Solution],
 ) -> tuple[Degradation, Solution]:
     """The first reading whose solution passes its check; failing that, the mildest."""
+    first = ""  # what was wrong with the first
     for reading in readings[:-1]:
         solution = None
         with contextlib.suppress(DivergenceError):
             solution = attempt(reading)
-        if not check.blur_fails(measurement, reading, solution) and solution:
+        if not (reason := check.against_blur(reading, solution)) and solution:
+            measurement.warnings.extend([check.SOFTENED.format(first)] * bool(first))
             return reading, solution
+        first = first or reason
+    measurement.warnings.extend([check.GIVEN_UP.format(first)] * bool(first))
     solution = attempt(used := readings[-1])
     if milder := check.without_failed_noise(measurement, known, used, solution):
         return milder, attempt(milder)

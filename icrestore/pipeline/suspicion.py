@@ -12,8 +12,8 @@ import numpy as np
 from icrestore.estimate import assessor, regions
 from icrestore.pipeline.estimate_noise import Survey
 
-# The probabilities of any blur, and of a shake, under which none is looked for.
-SUSPECTED, SUSPECTED_SHAKE = 0.3, 0.12
+# The probability of a blur under which none is looked for, and the same if only corners show one.
+SUSPECTED, SUSPECTED_IN_CORNERS = 0.3, 0.5
 REDUCTIONS, REDUCED_SIDE, LEAST_REDUCED = (2, 4), 288, 160
 CORNER, LEAST_TURNED = 160, 256  # the sides of a corner, and of the least picture that has them
 
@@ -26,11 +26,11 @@ class Suspicion:
 
     @property
     def is_blurred_throughout(self) -> bool:
-        return self.verdict.blurred >= SUSPECTED or self.shaken >= SUSPECTED_SHAKE
+        return max(self.verdict.blurred, self.shaken) >= SUSPECTED
 
     @property
     def may_have_turned(self) -> bool:
-        return self.corners >= SUSPECTED
+        return self.corners >= (SUSPECTED if self.is_blurred_throughout else SUSPECTED_IN_CORNERS)
 
     @property
     def is_worth_a_search(self) -> bool:

@@ -16,11 +16,12 @@ from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
 from icrestore.psf import evidence, search, shapes, sparse
 from icrestore.psf.grey import Grey
+from icrestore.psf.sparse import width
 
 SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 QUIET = 0.012  # of a picture's range: the search minds no less noise than this
-MOST_TILES = 16  # a side, that a long kernel is judged on
+LONG, MOST_TILES = 18, 16  # a kernel that reaches further is judged on so many tiles a side
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
 USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
@@ -52,11 +53,7 @@ class Finding:
         return k / k.sum()
 
 
-def width(kernel: Tensor) -> float:
-    """The standard deviation along the kernel's longest axis."""
-    places = np.indices(kernel.shape).reshape(2, -1)
-    covariance = np.cov(places, aweights=kernel.flatten().numpy(), bias=True)
-    return float(np.linalg.eigvalsh(covariance)[-1] ** 0.5)
+NOTHING = Finding(sparse.point(1), torch.zeros(0))
 
 
 def _denoised(grey: Grey, net: UnrolledNet) -> Tensor:
@@ -134,16 +131,38 @@ def examine(wide: Grey, telling: Grey, net: UnrolledNet, shaken: bool = False) -
     A straight smear is tried too if the picture seems `shaken`, and not defocused.
     """
     clean = _denoised(wide, net)
-    first, paper = search.best_kernel(clean, wide.usable)
+    guesses = search.kernels(clean, wide.usable)
+    best = _judged(wide, telling, clean, *next(guesses), net, shaken)
+    is_small = best.is_lens or width(best.kernel) < search.COMPACT
+    if shaken and is_small and (guess := next(guesses, None)):
+        other = _judged(wide, telling, clean, *guess, net, shaken)
+        if other.is_convincing(search.COMPACT) and not other.is_lens:
+            both = _evidence(wide, other.kernel)
+            return max(other, best, key=lambda found: float(both(found.kernel).sum()))
+    return best
+
+
+def _evidence(wide: Grey, kernel: Tensor) -> evidence.Evidence:
+    """At a size where a tile can hold that kernel."""
+    ratio = evidence.LONGEST_REACH / max(sparse.reach(kernel), evidence.LONGEST_REACH)
+    return evidence.Evidence(wide, max(ratio, SMALLEST / min(wide.y.shape)), MOST_TILES)
+
+
+def _judged(
+    wide: Grey,
+    telling: Grey,
+    clean: Tensor,
+    first: Tensor,
+    paper: sparse.Paper | None,
+    net: UnrolledNet,
+    shaken: bool,
+) -> Finding:
+    """A first guess, refined, or a plain shape that explains the picture better."""
     if width(first) < NARROWEST or _is_idle(first, clean):
         return Finding(sparse.centred(first), torch.zeros(0))
     kernel = _refine(net, wide, clean, first, paper)
-    if (
-        (ratio := evidence.LONGEST_REACH / sparse.reach(kernel))
-        < 1
-        < min(clean.shape) * ratio / SMALLEST
-    ):
-        return Finding(kernel, evidence.Evidence(wide, ratio, MOST_TILES)(kernel))
+    if sparse.reach(kernel) > LONG:
+        return Finding(kernel, _evidence(wide, kernel)(kernel))
     everywhere = evidence.Evidence(telling)
 
     def judged(kernel: Tensor) -> Finding:

@@ -21,7 +21,7 @@ def resized(y: Tensor, ratio: float) -> Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class Grey:
-    """Colour is averaged away, which also lowers the noise. Planes are (row, column), on the CPU."""
+    """Its (row, column) planes are on the CPU. Averaging the colours has lowered the noise."""
 
     y: Tensor
     variance: Tensor  # the noise's, or NaN where a pixel is saturated or missing

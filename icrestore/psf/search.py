@@ -7,6 +7,7 @@ The settings were chosen on simulated shakes of training photographs and of draw
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ LONGEST = 101  # the side of the largest kernel; nor may it pass a quarter of th
 STEP, ROUNDS, EASING = 2**0.5, 5, 1.08  # between levels; on each; of the penalty in each round
 JUDGED_SIDE, JUDGED_PENALTY = 54, 1e-3  # the searches are compared where the kernel is this small
 FINALISTS = 4  # that are given more rounds before one is chosen
+COMPACT = 2.5  # a kernel with a smaller standard deviation may be only where the hand rested
 BOLDNESS = 0.035  # against the cost's leaning to no blur, for each e-fold of a kernel's area
 USUAL_SLOPE = 0.2  # the steepest 3% of a photograph's slopes, at an eighth of its size
 
@@ -107,9 +109,11 @@ class _Progress:
         self.kernel = kernel
 
 
-def best_kernel(y: Tensor, usable: Tensor) -> tuple[Tensor, sparse.Paper | None]:
-    """For a picture with little noise, and the prior for print if that found it. `usable` is 0
-    where pixels are not to be trusted."""
+def kernels(y: Tensor, usable: Tensor) -> Iterator[tuple[Tensor, sparse.Paper | None]]:
+    """The best, and then the best that is not COMPACT, each with any prior for print that found it.
+
+    The picture should have little noise. `usable` is 0 where its pixels are not to be trusted.
+    """
     largest = min(min(y.shape) // 4, LONGEST)
     judged = max(math.ceil(math.log(largest / JUDGED_SIDE, STEP)), 0)
 
@@ -133,14 +137,19 @@ def best_kernel(y: Tensor, usable: Tensor) -> tuple[Tensor, sparse.Paper | None]
         edges = sparse.cost(small.y, small.usable, kernel, JUDGED_PENALTY * small.softness)
         return edges * float(kernel.square().sum()) ** BOLDNESS
 
+    def finished(entrants: list[_Progress]) -> tuple[Tensor, sparse.Paper | None]:
+        further = [dataclasses.replace(e, search=Search(ink=e.search.ink)) for e in entrants]
+        for found in further:
+            found.refine(level(judged), paper, 3 * ROUNDS)
+        best = dataclasses.replace(min(entrants + further, key=cost))
+        best.is_path = int(best.kernel.count_nonzero()) < 2 * sparse.reach(best.kernel) ** 2
+        best.side = min(best.side, 2.6 * (sparse.reach(best.kernel) + 2) * STEP**judged)
+        while best.level:
+            best.refine(level(best.descend()), paper, ROUNDS - 1)
+        return best.kernel, best.search.ink and sparse.Paper(*paper, *best.search.ink)
+
     paper = level(judged + 1).paper
-    finalists = sorted(map(searched, SEARCHES), key=cost)[:FINALISTS]
-    for found in finalists[:]:
-        finalists.append(more := dataclasses.replace(found, search=Search(ink=found.search.ink)))
-        more.refine(level(judged), paper, 3 * ROUNDS)
-    best = min(finalists, key=cost)
-    best.is_path = int(best.kernel.count_nonzero()) < 2 * sparse.reach(best.kernel) ** 2
-    best.side = min(best.side, 2.6 * (sparse.reach(best.kernel) + 2) * STEP**judged)
-    while best.level:
-        best.refine(level(best.descend()), paper, ROUNDS - 1)
-    return best.kernel, best.search.ink and sparse.Paper(*paper, *best.search.ink)
+    ranked = sorted(map(searched, SEARCHES), key=cost)
+    yield finished(ranked[:FINALISTS])
+    if wide := [found for found in ranked if sparse.width(found.kernel) * STEP**judged > COMPACT]:
+        yield finished(wide[:FINALISTS])

@@ -94,6 +94,13 @@ def reach(kernel: Tensor) -> int:
     return int(((kernel > 0).nonzero() - len(kernel) // 2).abs().max())
 
 
+def width(kernel: Tensor) -> float:
+    """The standard deviation along the kernel's longest axis."""
+    places = np.indices(kernel.shape).reshape(2, -1)
+    covariance = np.cov(places, aweights=kernel.flatten().numpy(), bias=True)
+    return float(np.linalg.eigvalsh(covariance)[-1] ** 0.5)
+
+
 def fit_kernel(edges: Tensor, y: Tensor, weights: Tensor, kernel: Tensor, ridge: float) -> Tensor:
     """The non-negative kernel that best blurs the gradients `edges` into y's.
 

@@ -137,17 +137,6 @@ def find(whole: Grey, uniform: blind.Finding, window: Sequence[slice]) -> np.nda
     turned, best = max(rated, key=lambda pair: float(pair[0].sum()))
     still = [kernel, *(m.kernels(torch.tensor([m.origin]))[0] for m in motions)]
     gain = float(turned.mean()) - max(float(odds(k).mean()) for k in still)
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "turn",
-            round(ratio, 2),
-            [round(float(r.mean()), 1) for r, _ in rated],
-            round(gain, 1),
-            turned.quantile(torch.tensor([0.03, 0.5])),
-            math.degrees(float(best.angles.max() - best.angles.min())),
-        )
     if gain < max(LEAST_GAIN, LEAST_SHARE * float(turned.mean())) or not blind.is_borne_out(turned):
         return None
     return best.grid(shape)
