@@ -59,6 +59,8 @@ def _settings(result: Result) -> Iterator[str]:
         yield "--save-kernel keeps the PSF"
     elif "kernel" in result.estimated and result.scale > 1:
         yield "it was taken to be reduced about its pixels' centres; --save-kernel keeps the filter"
+    elif "kernel" in result.estimated and report.get("varying"):
+        yield "found that the camera turned; --save-kernel FILE.npy keeps its grid of kernels"
     elif "kernel" in result.estimated and result.kernel.size > 1:
         yield "found a blur of {1}x{0} pixels; --save-kernel keeps it".format(*result.kernel.shape)
 

@@ -44,9 +44,9 @@ def may_be_present(problem: Problem) -> bool:
         return False
     if highlights.are_present(problem):
         return a.in_light()[1] is not None
-    return (
-        white is not None and problem.noise.variance(torch.tensor(white)) < (NOISIEST * white) ** 2
-    )
+    if white is None:
+        return False
+    return float(problem.noise.variance(torch.tensor(white)).sqrt()) < NOISIEST * white
 
 
 def _deconvolved(a: Operator, light: Tensor, saturated: Tensor, measured: Tensor) -> Tensor:

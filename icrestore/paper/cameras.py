@@ -2,8 +2,10 @@
 
 import io
 import itertools
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,7 @@ from scipy import signal
 import icrestore
 from icrestore.engine.operators.response import ToneCurve
 from icrestore.io import formats
-from icrestore.io.picture import Picture
 from icrestore.paper import data, scoring
-from icrestore.pipeline import restoration
-from icrestore.pipeline.request import Request
 from icrestore.psf import kernels
 
 CURVE = ToneCurve("srgb")
@@ -42,9 +41,14 @@ def aligned(image: np.ndarray, sharp: np.ndarray, border: int, scaled: bool = Fa
     return score(best)
 
 
-def _restored(picture: Picture, **settings: Any) -> icrestore.Result:
-    """As the command would, which knows the file's format and profile."""
-    return restoration.run(picture, Request.of(settings), None, None)
+def _restored(file: Path | bytes, **settings: Any) -> icrestore.Result:
+    """From a file, or a JPEG's bytes, since its format and profile count."""
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(file, bytes):
+            (path := Path(folder, "in.jpg")).write_bytes(file)
+        else:
+            path = file
+        return icrestore.restore_file(path, output=Path(folder, "out.png"), **settings)
 
 
 def _line(name: str, before: float, after: float, result: icrestore.Result) -> str:
@@ -68,7 +72,7 @@ def polyu() -> Iterator[str]:
     gains = []
     for path in sorted(data.real("polyu").glob("*_real.JPG")):
         y, x = formats.read(path), formats.read(path.with_name(path.name.replace("_real", "_mean")))
-        result = _restored(y)
+        result = _restored(path)
         before, after = (icrestore.evaluate(v, x.pixels).psnr for v in (y.pixels, result.image))
         gains.append(after - before)
         yield _line(path.stem, before, after, result)
@@ -83,7 +87,7 @@ def lai() -> Iterator[str]:
         y, x = formats.read(path), formats.read(folder / "sharp" / f"{name}.png").pixels[..., :3]
         if is_saturated := name.startswith("saturated"):
             x = (1.9 * x - 25.5).clip(0, 255)
-        result = _restored(y)
+        result = _restored(path)
         before, after = (aligned(v, x, 40) for v in (y.pixels, result.image))
         gains += [after - before] * (not is_saturated)
         yield _line(path.stem, before, after, result)
@@ -94,7 +98,7 @@ def kohler() -> Iterator[str]:
     folder, gains = data.real("kohler"), []
     for path in sorted((folder / "blurry").glob("*.png")):
         x = formats.read(folder / "sharp_jpeg" / f"GroundTruth{path.stem[6]}.jpg").pixels
-        result = _restored(y := formats.read(path))
+        y, result = formats.read(path), _restored(path)
         before, after = (aligned(v, x, 30, scaled=True) for v in (y.pixels, result.image))
         gains.append(after - before)
         yield _line(path.stem, before, after, result)
@@ -112,9 +116,9 @@ def _light(values: np.ndarray) -> np.ndarray:
     return CURVE.decode(torch.from_numpy(values)).numpy()
 
 
-def _jpeg(values: np.ndarray) -> Picture:
+def _jpeg(values: np.ndarray) -> bytes:
     Image.fromarray(values).save(stream := io.BytesIO(), "jpeg", quality=92)
-    return Picture(np.asarray(Image.open(stream)), "YXS", "jpeg")
+    return stream.getvalue()
 
 
 def night() -> Iterator[str]:
@@ -127,7 +131,10 @@ def night() -> Iterator[str]:
             light = light + 30 * cover[..., None] * rng.uniform(0.6, 1, 3)
         y = _jpeg(_values(signal.fftconvolve(light, kernel[..., None], "valid", (0, 1)), rng))
         x, result = _values(light[12:-12, 12:-12]), _restored(y, kernel=kernel)
-        before, after = (icrestore.evaluate(v, x).psnr for v in (y.pixels, result.image))
+        before, after = (
+            icrestore.evaluate(v, x).psnr
+            for v in (np.asarray(Image.open(io.BytesIO(y))), result.image)
+        )
         gains.append(after - before)
         yield _line(name, before, after, result)
     yield _summary(gains, 3.5)
@@ -144,8 +151,10 @@ def response() -> Iterator[str]:
             y = _jpeg(_values(blurred if true == "srgb" else _light(blurred), rng))
             found, plain = (_restored(y, kernel=kernel, response=r) for r in (None, "linear"))
             right += found.degradation.response == true
-            scores = (icrestore.evaluate(r.image / 255, x[9:-9, 9:-9]).psnr for r in (found, plain))
-            gains.append(np.subtract(*scores))
+            after, before = (
+                icrestore.evaluate(r.image / 255, x[9:-9, 9:-9]).psnr for r in (found, plain)
+            )
+            gains.append(after - before)
         yield f"{true}: chosen for {right} of 10, for {np.mean(gains):+.2f} dB over linear"
 
 
@@ -154,10 +163,13 @@ def roll() -> Iterator[str]:
     rng, gains = np.random.default_rng(0), []
     for name in data.CBSD10[::2]:
         small = Image.fromarray((255 * data.picture(name)).round().astype(np.uint8))
-        x = np.asarray(small.resize((small.width * 4 // 3, small.height * 4 // 3), 1))
+        x = np.asarray(
+            small.resize((small.width * 4 // 3, small.height * 4 // 3), Image.Resampling.LANCZOS)
+        )
         centre = np.multiply(x.shape[1::-1], rng.uniform(0.35, 0.65, 2)).tolist()
         turned = (
-            Image.fromarray(x).rotate(a, 3, center=centre) for a in np.linspace(-1.5, 1.5, 41)
+            Image.fromarray(x).rotate(a, Image.Resampling.BICUBIC, center=centre)
+            for a in np.linspace(-1.5, 1.5, 41)
         )
         y = sum(np.asarray(copy, float) for copy in turned) / 41 + rng.normal(0, 2.55, x.shape)
         x, y = x[12:-12, 12:-12], y[12:-12, 12:-12].round().clip(0, 255).astype(np.uint8)
@@ -170,7 +182,7 @@ def roll() -> Iterator[str]:
 
 def blind_cost() -> Iterator[str]:
     """An 800x800 capture with no flags, against the same with the kernel that was found."""
-    y, seconds = formats.read(data.real("kohler") / "blurry" / "Blurry2_6.png"), []
+    y, seconds = data.real("kohler") / "blurry" / "Blurry2_6.png", []
     settings: dict[str, Any] = {}
     for _ in range(2):
         started = time.perf_counter()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from icrestore.degradation import Degradation
+from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine import padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import varying_operator
@@ -161,5 +161,7 @@ class Normalisation:
             grid = tensor(degradation.kernel_grid)[0]
             a = varying_operator(grid, [*map(torch.from_numpy, padded)], a.scale)
         if degradation.gamma:
-            a = Toned(a, ToneCurve(degradation.gamma, self.factor, self.pedestal))
+            # An offset that was estimated only describes the noise: black is still at zero.
+            black = self.offset * self.factor * (degradation.sources.get("offset") == ESTIMATE)
+            a = Toned(a, ToneCurve(degradation.gamma, self.factor, self.pedestal + black))
         return dataclasses.replace(problem, operator=a), frame

@@ -16,7 +16,7 @@ from icrestore.layout import full_scale
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
 from icrestore.pipeline.summary import parts_from, score
-from icrestore.psf import kernels, varying
+from icrestore.psf import kernels
 
 VARIES = "the blur varies across the frame: only a .npy holds it for --kernel grid:FILE"
 OVERSHOOT, NOTICEABLE = 0.05, 0.01  # past 0 to 1, and a share of values: more than ringing gives
@@ -43,7 +43,7 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         volumes = (result.degradation.kernels, request.voxel_size(picture))
         save("kernel", request.save_kernel, kernels.save_volumes, *volumes)
     elif request.save_kernel and result.degradation.kernel_grid is not None:
-        save("kernel", request.save_kernel, varying.save, result.degradation.kernel_grid)
+        save("kernel", request.save_kernel, kernels.save_grid, result.degradation.kernel_grid)
         notes.append(VARIES)
     elif request.save_kernel:
         each = result.degradation.channel_kernels

@@ -273,6 +273,14 @@ def save(path: Path, kernel: np.ndarray) -> None:
         formats.write(path, Picture((kernel / kernel.max()).astype(np.float32), "YX"))
 
 
+def save_grid(path: Path, kernels: np.ndarray) -> None:
+    """An NPY file holds the grid itself. Any other gets a picture of it."""
+    if path.suffix.lower() == ".npy":
+        formats.write(path, Picture(kernels.astype(np.float32), "QQYX"))
+    else:
+        save(path, varying.shown(kernels))
+
+
 def check_holds_volumes(path: Path) -> None:
     if formats.SUFFIXES.get(path.suffix.lower()) not in ("tiff", "npy", "fits"):
         raise SettingError(f"--save-kernel {path} cannot hold a 3-D kernel: use .tif")

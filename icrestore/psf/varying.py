@@ -14,7 +14,6 @@ import numpy as np
 from icrestore.degradation import normalise_kernel
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats
-from icrestore.io.picture import Picture
 from icrestore.limits import MAX_GRID_NODES, MAX_KERNEL_SIDE
 
 ROLL, GRID = "roll:", "grid:"
@@ -22,6 +21,7 @@ MOST_DEGREES = 20  # chosen: far past what a hand does, and what a grid can foll
 # Pixels by which the ends of neighbouring nodes' kernels may differ. A blend is softer than the
 # blur that it stands for, and at 2.5 the ringing from that cost 5 dB on simulated rolls.
 NODE_STEP = 1.0
+SHOWN = 7  # nodes a side, in a picture of a grid
 
 
 def kind(kernel: object) -> str | None:
@@ -93,15 +93,15 @@ def load(name: str) -> np.ndarray:
             raise IcrestoreError("give an NPY file of (node row, node column, row, column)")
         if max(kernels.shape[:2]) > MAX_GRID_NODES:
             raise IcrestoreError(f"it has over {MAX_GRID_NODES} nodes a side: put their axes first")
-        return np.array([[normalise_kernel(kernel) for kernel in row] for row in kernels])
+        each = kernels.reshape(-1, *kernels.shape[2:])
+        return np.reshape([*map(normalise_kernel, each)], kernels.shape)
     except (IcrestoreError, OSError, ValueError, EOFError) as error:
         raise SettingError(f"--kernel {name}: {error}") from error
 
 
-def save(path: Path, kernels: np.ndarray) -> None:
-    """An NPY file holds the grid itself. Any other gets a picture of it, for looking at."""
-    if path.suffix.lower() == ".npy":
-        formats.write(path, Picture(kernels.astype(np.float32), "QQYX"))
-    else:
-        shown = np.block([[np.pad(k / k.max(), 1) for k in row] for row in kernels])
-        formats.write(path, Picture(shown.astype(np.float32), "YX"))
+def shown(kernels: np.ndarray) -> np.ndarray:
+    """Some of them side by side, for looking at."""
+    rows, columns = (
+        np.unique(np.linspace(0, n - 1, SHOWN).round().astype(int)) for n in kernels.shape[:2]
+    )
+    return np.block([[np.pad(k / k.max(), 1) for k in kernels[i, columns]] for i in rows])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from icrestore import __version__
-from icrestore.degradation import ESTIMATE, FLAG, NONE, RECORD, STARS
+from icrestore.degradation import ESTIMATE, FLAG, LINEAR, NONE, RECORD, SRGB, STARS
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.report.entry import Entry
@@ -199,6 +199,13 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     if borders := [report["boundary"] for report in reports if report["kernel"] != NONE]:
         words = ("periodic" if border == "circular" else "unknown" for border in borders)
         yield f"Beyond the borders the scene was treated as {_shares(words, len(borders))}."
+    if varying := sum(bool(report.get("varying")) for report in reports):
+        yield f"The blur was taken to {_shares(['vary across the frame'] * varying, total)}."
+    toned = [r.get("response", LINEAR) for r in reports if r["kernel"] != NONE]
+    if curves := [
+        "the sRGB curve" if c == SRGB else f"a gamma of {c}" for c in toned if c != LINEAR
+    ]:
+        yield f"The blur acted on linear light, before {_shares(curves, total)}."
     if scales := [f"{report['scale']} times" for report in reports if report["scale"] > 1]:
         yield f"The sampling was refined {_shares(scales, total)}."
     yield from _noise(reports)

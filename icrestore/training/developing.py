@@ -96,7 +96,7 @@ def random_photographs(patches: Patches, device: torch.device) -> tuple[Problem,
     for row in correlation_of(y - x).tolist():
         lags = np.clip(row[:4] + rng.normal(-0.03, 0.05, 2).repeat(2), 0, 0.92)
         ratio = float(np.clip(np.exp(row[4] + rng.normal(0, 0.2)), 0.1, 2))
-        spectra.append(NoiseCorrelation(*lags, ratio).spectrum(y))
+        spectra.append(NoiseCorrelation(*[*lags.tolist(), ratio]).spectrum(y))
     scales = (levels / level).view(-1, 1, 1, 1)
     identity = blur_operator(y.new_ones(1, 1), (SIDE, SIDE))
     return Problem(y, identity, noise, brightness, None, None, scales, torch.cat(spectra)), x

@@ -68,6 +68,20 @@ def test_a_record_of_version_2_gives_each_channels_kernel(suffix):
     np.testing.assert_allclose(used.channel_kernels.sum((1, 2)), 1)
 
 
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_a_record_of_version_4_gives_the_response_and_the_grid(suffix):
+    shutil.copytree(STORED / "record-4", ".", dirs_exist_ok=True)
+    result = icrestore.restore_file(f"corrupted.{suffix}", reference="clean.png")
+    used = result.degradation
+    assert (used.response, used.sources["response"], used.kernel_name) == (
+        "srgb",
+        "record",
+        "roll:8",
+    )
+    np.testing.assert_allclose(used.kernel_grid.sum((2, 3)), 1)
+    assert result.scores.psnr > 32
+
+
 def test_a_stored_paper_run_is_read_and_reported(monkeypatch):
     """A run's file is named after the code and the weights, so the name is supplied here."""
     (original,) = (STORED / "paper-1").glob("*.json")

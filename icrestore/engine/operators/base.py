@@ -66,7 +66,7 @@ class Operator(ABC):
         return self, None
 
     def preconditioner(self, weight: Tensor, prior: Tensor) -> Callable[[Tensor], Tensor]:
-        """Roughly the inverse of weight A^T A + 1 / prior, for a Fourier multiplier `prior`."""
+        """Roughly the inverse of weight A^T A + 1 / prior, for two Fourier multipliers."""
         inverse = 1 / (weight * self.gram + 1 / prior)
         return lambda residual: fourier_filter(residual, inverse)
 

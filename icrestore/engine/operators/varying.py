@@ -12,7 +12,7 @@ from torch import Tensor
 
 from icrestore.engine.operators.base import Operator
 from icrestore.engine.operators.convolution import Convolution, support_radius
-from icrestore.engine.operators.fourier import dft, fast_size, inverse_dft, otf
+from icrestore.engine.operators.fourier import dft, fast_size, inverse_dft, is_constant, otf
 
 CONTEXT = 8  # pixels round a patch, beyond its kernel's radius, for the preconditioner's filter
 
@@ -118,14 +118,19 @@ class VaryingBlur(Operator):
 
     def preconditioner(self, weight: Tensor, prior: Tensor) -> Callable[[Tensor], Tensor]:
         """Each patch is inverted under its own kernel."""
-        inverses, roots = [], [patch.weight.sqrt() for patch in self.patches]
-        for patch in self.patches:
-            (h, w), own = patch.weight.shape, prior
-            if prior.shape[-2:].numel() > 1:
-                down = (torch.fft.fftfreq(h) * self.shape[0]).round().long()
-                across = (torch.fft.rfftfreq(w) * self.shape[1]).long()
-                own = prior[..., down[:, None], across]
-            inverses.append(1 / (weight * patch.h_dft.abs().square() + 1 / own))
+        roots = [patch.weight.sqrt() for patch in self.patches]
+        inverses = [
+            1 / (self._on(p, weight) * p.h_dft.abs().square() + 1 / self._on(p, prior))
+            for p in self.patches
+        ]
         return lambda r: self._by_patch(
             r, lambda i, p, part: roots[i] * p.filtered(roots[i] * part, inverses[i])
         )
+
+    def _on(self, patch: _Patch, multiplier: Tensor) -> Tensor:
+        """A smooth Fourier multiplier of the whole grid, at the patch's frequencies."""
+        if is_constant(multiplier, 2):
+            return multiplier
+        down = (torch.fft.fftfreq(len(patch.weight)) * self.shape[0]).round().long()
+        across = (torch.fft.rfftfreq(patch.weight.shape[1]) * self.shape[1]).long()
+        return multiplier[..., down[:, None], across]

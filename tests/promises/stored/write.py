@@ -72,6 +72,13 @@ def channel_records():
         )
 
 
+def camera_records():
+    Image.fromarray(CLEAN).save("clean.png")
+    for end in ("png", "tif"):
+        blur = "--kernel roll:8 --response srgb"
+        icrestore_json(f"corrupt clean.png -o corrupted.{end} {blur} --noise gaussian --sigma-g 3")
+
+
 def paper():
     noise, settings = icrestore.LaplaceGaussian(7.65, 7.65), (("iterations", 3), ("method", "pgd"))
     one, store = runs.Run("astronaut", "disk:2", noise, 1, settings, None, True), runs.Store(Path())
@@ -123,6 +130,10 @@ def training():
 
 
 if __name__ == "__main__":
-    {"records": records, "channel_records": channel_records, "paper": paper, "training": training}[
-        sys.argv[1]
-    ]()
+    {
+        "records": records,
+        "channel_records": channel_records,
+        "camera_records": camera_records,
+        "paper": paper,
+        "training": training,
+    }[sys.argv[1]]()
