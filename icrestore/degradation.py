@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 FLAG, RECORD, ESTIMATE = "flag", "record", "estimate"  # where a setting came from
 AUTO, NONE = "auto", "none"  # the names of a kernel that is estimated, and of no blur
 STARS = "stars"  # the name of a kernel that is measured from the picture's own stars
-LINEAR, SRGB, GAMMAS = "linear", "srgb", (0.2, 5)  # responses: two names, and the powers' range
+LINEAR, SRGB, GAMMAS = "linear", "srgb", (1, 5)  # responses: two names, and the powers' range
 # A camera's processing leaves its chroma noise smoother than this, and weaker than luma's.
 DEVELOPED_LAG = 0.6
 _OF_THE_KERNEL = ("channel_kernels", "kernel_grid")
@@ -152,7 +152,7 @@ def checked_response(given: object) -> str:
             return LINEAR if float(name) == 1 else f"{float(name):g}"
     raise SettingError(
         f"--response {given}: give {LINEAR}, {SRGB}, or a gamma from {GAMMAS[0]} to {GAMMAS[1]} "
-        "such as 2.2"
+        "such as 2.2 (and not its inverse)"
     )
 
 

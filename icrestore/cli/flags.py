@@ -129,7 +129,7 @@ class Refinements(Group):
         "circular (the paper's), open (any real picture), or auto: the record's, else open.", "B"
     )
     response: str | None = option(
-        RESPONSE + " Default: the file's own or linear, whichever explains the picture better.", "R"
+        RESPONSE + " Default: linear, unless a JPEG's or a profile's curve explains it better.", "R"
     )
     channel_noise: str | None = numbers("Each channel's multiple of the noise's strength.", "R,G,B")
     correlation: str | None = numbers(

@@ -21,6 +21,7 @@ NEARLY_WHITE = 0.97  # compression leaves saturated pixels a little under their 
 NOISIEST = 0.04  # of white: under more noise, clipped pixels need not be lit past it
 STEPS, FLOOR = 80, 0.01  # of the fit, and the light that is added to keep its ratios finite
 LAMP, SKIRT, SKIRT_PIXELS = 2.0, 0.7, 4  # in whites: a lamp's core, and what belongs to it nearby
+SPECKLING = 0.015  # of white: noise at which the fit's own specks may be as bright as LAMP
 # The shares of the lamps' blurred image that may be wrong, at a pixel and beside it.
 FIT_ERROR, SPILT_ERROR = 0.3, 0.09
 HIDDEN = 0.05  # in whites: a saturated pixel with this much glare says nothing of the scene
@@ -71,8 +72,10 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     saturated = (y >= NEARLY_WHITE * (white or torch.inf)) & (measured > 0)
     unit, light = curve.decode(top), curve.decode(y)
     u = _deconvolved(a, light / unit, saturated, measured)
-    lit = u > LAMP
-    if not (lit & _grown(saturated | (y > top))).any():
+    noise = problem.noise.variance(top).sqrt() / top
+    lit = u > LAMP * (1 + (noise / SPECKLING) ** 2)
+    solid = F.avg_pool2d(y, 3, 1, 1) >= NEARLY_WHITE * top  # noise clips single pixels too
+    if not (lit & _grown(solid)).any():
         return problem, 0.0
     for _ in range(SKIRT_PIXELS):
         lit = _grown(lit) & (u > SKIRT)

@@ -38,7 +38,7 @@ def stated_curve(picture: Picture) -> str | None:
     if picture.icc and picture.icc[36:40] == b"acsp":
         return _of_profile(picture.icc)
     chunks = dict(picture.native_to("png").get("chunks", ()))
-    if picture.format in ("jpeg", "avif") or b"sRGB" in chunks:
+    if picture.format == "jpeg" or b"sRGB" in chunks:
         return SRGB
     if len(data := chunks.get(b"gAMA", b"")) == 4:
         return _power(100_000 / max(struct.unpack(">I", data)[0], 1))

@@ -88,12 +88,18 @@ def check(
     """The warnings about a solution that stands."""
     warnings = [*doubts.of_noise(measurement, used, priors)]
     warnings += doubts.of_orientation(measurement, used, priors)
+    warnings += doubts.of_response(measurement, used, priors)
+    if used.gamma and solution.solver.certificates:
+        warnings.append(
+            "the theorem is for a linear blur, so this certificate proves nothing under a tone "
+            "curve: give --response linear"
+        )
     if reason := _listed(solution, used):
         advice = "check the noise flags and --strength"
         if used.kernel.size > 1 and used.sources.get("kernel") == ESTIMATE:
             advice = "try a higher --strength, or give --kernel"
         elif used.kernel.size > 1:
-            advice = "check the kernel's size and orientation, the noise and --strength"
+            advice = "check the kernel's size and orientation, --response, the noise and --strength"
         if solution.solver.options.method == RICHARDSON_LUCY:
             advice = "try more or fewer --iterations, or check the kernel"
         warnings.append(f"the result is doubtful, as {reason}: {advice}, and see --residual")

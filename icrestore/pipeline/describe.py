@@ -86,6 +86,8 @@ def check_volume(degradation: Degradation, picture: Picture, layout: Layout) -> 
         raise IcrestoreError(
             f"{kernel} is 3-D, but the picture has no z axis{axes}: name one with --axes, "
             "or give a 2-D kernel"
+            + ", or a grid of them as grid:FILE"
+            * (degradation.channel_kernels is not None)
         )
     if degradation.response != LINEAR:
         raise IcrestoreError(f"{kernel} is 3-D, and a volume is linear: drop --response")

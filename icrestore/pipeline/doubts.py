@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.signal import correlate
 
-from icrestore.degradation import FLAG, Degradation
+from icrestore.degradation import FLAG, RECORD, SRGB, Degradation
 from icrestore.estimate import choice
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import trial
@@ -19,6 +19,8 @@ FEWEST = 48 * 48  # values; the assessor's reading of fewer is too uncertain
 WINDOW, STAGES = 96, 3  # of the trial restorations
 UNLIKE = 0.9  # a turned kernel is tried if it correlates with the given one less than this
 CLEANER = 0.97  # the share of the roughness under which a turned kernel is the better one
+QUIET = 0.03  # under more noise, a tone curve makes little difference
+TONED = 0.96  # the share of the edges under which a tone curve is plainly the better model
 TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "turned by 180°": np.flip,
     "flipped top to bottom": np.flipud,
@@ -81,3 +83,18 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     best = min(scores, key=scores.__getitem__)
     if scores[best] < CLEANER * roughness(own.kernel):
         yield f"the kernel gives a cleaner result when it is {best}: check which way it is stored"
+
+
+def of_response(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
+    """A photograph that has lost its profile is taken for linear, and then rings."""
+    unknown = "response" not in used.sources and RECORD not in used.sources.values()
+    is_shown = measurement.planes.dtype == np.uint8 and measurement.layout.rgb
+    is_plain = used.kernel.ndim == 2 and used.kernel.size > 1 and used.scale == 1
+    if not (unknown and is_shown and is_plain) or measurement.is_starry:
+        return
+    if used.noise_model.total > QUIET:
+        return
+    if (crop := trial.Crop.of(measurement, used, priors, WINDOW)) is not None:
+        toned = dataclasses.replace(crop.degradation, response=SRGB)
+        if crop.edges(toned, 2 * STAGES) < TONED * crop.edges(crop.degradation, 2 * STAGES):
+            yield "it seems to have been blurred before a tone curve: try --response srgb"

@@ -28,7 +28,7 @@ GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
 LONG, ROUGH_KERNEL_ERROR = 25, 0.15  # a kernel's side, past which its error may be this large
-PLAINLY = 0.85  # a probability that is worth telling the user of
+LIKELY, PLAINLY = 0.65, 0.85  # probabilities worth telling the user of: a shake's, and any other
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
@@ -125,7 +125,7 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
     if blur is None and _is_believed(finding, verdict):
         blur = finding.trimmed()
     if blur is None:
-        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > 0.5))
+        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))
     elif verdict.compressed > PLAINLY:
         measurement.notes.append("it looks compressed; its original would sharpen better")
     return blur

@@ -9,12 +9,14 @@ from icrestore.pipeline import trial
 from icrestore.pipeline.read import Measurement
 
 SIDE, STAGES = 160, 6  # of the trial restorations
-CLEANER = 0.99  # where the two are about as rough, the file is believed
+CLEANER = 0.95  # where the two have about as many edges, the file is believed
 
 
 def candidate(measurement: Measurement, found: Degradation) -> str | None:
     """The file's curve, unless the response is known or no curve can apply."""
-    if "response" in found.sources or RECORD in found.sources.values() or found.scale > 1:
+    if "response" in found.sources or RECORD in found.sources.values():
+        return None
+    if found.scale > 1 and found.sources.get("kernel") == ESTIMATE:  # editors reduce the values
         return None
     if found.is_volumetric or measurement.is_starry or measurement.is_mosaic:
         return None
@@ -27,7 +29,7 @@ def with_response(measurement: Measurement, found: Degradation, priors: Priors) 
     if (crop := trial.Crop.of(measurement, found, priors, SIDE)) is None:
         return found.updated(ESTIMATE, response=curve)
     toned, plain = (
-        crop.roughness(dataclasses.replace(crop.degradation, response=response), STAGES)
+        crop.edges(dataclasses.replace(crop.degradation, response=response), STAGES)
         for response in (curve, LINEAR)
     )
     return found.updated(ESTIMATE, response=LINEAR if plain < CLEANER * toned else curve)

@@ -163,5 +163,6 @@ class Normalisation:
         if degradation.gamma:
             # An offset that was estimated only describes the noise: black is still at zero.
             black = self.offset * self.factor * (degradation.sources.get("offset") == ESTIMATE)
-            a = Toned(a, ToneCurve(degradation.gamma, self.factor, self.pedestal + black))
+            white = limits[1] / self.full_scale if math.isfinite(limits[1]) else 1.0
+            a = Toned(a, ToneCurve(degradation.gamma, self.factor * white, self.pedestal + black))
         return dataclasses.replace(problem, operator=a), frame

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Self
 
 import numpy as np
+from torch import Tensor
 
 from icrestore.degradation import Degradation
 from icrestore.engine.solvers.solve import fast, without_highlights
@@ -11,6 +12,8 @@ from icrestore.estimate import regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
+
+EDGE = 0.03  # a slope in working units, chosen on simulations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +43,25 @@ class Crop:
         units = measurement.normalisation(crop, own)
         return cls(crop, tuple(places), group, measurement.limits, own, units, priors)
 
-    def roughness(self, degradation: Degradation, stages: int) -> float:
-        """The mean of the result's gradients' square roots. It is least for few, sharp edges, and
-        a wrong model adds ghosts and ringing to those."""
+    def _slopes(self, degradation: Degradation, stages: int, lights: bool) -> tuple[Tensor, float]:
+        """Those of the result, as it would be stored, and the noise's level."""
         opened = dataclasses.replace(degradation, boundary="open")
         parts = self.counts, self.group, self.limits, opened, self.priors
         problem, frame = self.units.problem(*parts, places=self.places)
-        problem, _ = without_highlights(problem, self.priors.fast)
-        x = fast(self.priors.fast, problem, stages)[frame].mean(1)
-        slopes = x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:])
-        return float((slopes + 0.1 * problem.noise_level).sqrt().mean())
+        problem, added = without_highlights(problem, self.priors.fast) if lights else (problem, 0)
+        x = (fast(self.priors.fast, problem, stages) + added)[frame]
+        white = float(self.units.to_working(np.array(self.limits))[1]) if lights else np.inf
+        x = x.clamp_max(white).mean(1)
+        return x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:]), problem.noise_level
+
+    def roughness(self, degradation: Degradation, stages: int) -> float:
+        """The mean of the slopes' square roots. It is least for few, sharp edges, and a wrong
+        kernel adds ghosts and ringing to those."""
+        slopes, noise = self._slopes(degradation, stages, lights=False)
+        return float((slopes + 0.1 * noise).sqrt().mean())
+
+    def edges(self, degradation: Degradation, stages: int) -> float:
+        """A soft count of the pixels at edges. A tone curve changes their contrast, so that must
+        not count."""
+        squares = self._slopes(degradation, stages, lights=True)[0].square()
+        return float((squares / (squares + EDGE**2)).mean())

@@ -44,7 +44,8 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
         save("kernel", request.save_kernel, kernels.save_volumes, *volumes)
     elif request.save_kernel and result.degradation.kernel_grid is not None:
         save("kernel", request.save_kernel, kernels.save_grid, result.degradation.kernel_grid)
-        notes.append(VARIES)
+        is_grid = request.save_kernel.suffix.lower() == ".npy"
+        notes.append(f"give that as --kernel grid:{request.save_kernel}" if is_grid else VARIES)
     elif request.save_kernel:
         each = result.degradation.channel_kernels
         save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)

@@ -21,6 +21,7 @@ MOST_DEGREES = 20  # chosen: far past what a hand does, and what a grid can foll
 # Pixels by which the ends of neighbouring nodes' kernels may differ. A blend is softer than the
 # blur that it stands for, and at 2.5 the ringing from that cost 5 dB on simulated rolls.
 NODE_STEP = 1.0
+FURTHEST = 10  # frames, for the centre of a roll: more is likelier to be pixels
 SHOWN = 7  # nodes a side, in a picture of a grid
 
 
@@ -42,7 +43,7 @@ def roll_of(name: str) -> tuple[float, float, float]:
     if (
         len(numbers) not in (1, 3)
         or not 0 < numbers[0] <= MOST_DEGREES
-        or not all(abs(share) <= 100 for share in numbers[1:])
+        or not all(abs(share) <= FURTHEST for share in numbers[1:])
     ):
         raise SettingError(
             f"--kernel {name}: write it like {ROLL}3, with up to {MOST_DEGREES} degrees, or "
@@ -93,6 +94,11 @@ def load(name: str) -> np.ndarray:
             raise IcrestoreError("give an NPY file of (node row, node column, row, column)")
         if max(kernels.shape[:2]) > MAX_GRID_NODES:
             raise IcrestoreError(f"it has over {MAX_GRID_NODES} nodes a side: put their axes first")
+        if len(empty := np.argwhere(~kernels.any((2, 3)))):
+            raise IcrestoreError(
+                f"its kernel at node {tuple(empty[0].tolist())} is all zero: the axes should be "
+                "(node row, node column, row, column)"
+            )
         each = kernels.reshape(-1, *kernels.shape[2:])
         return np.reshape([*map(normalise_kernel, each)], kernels.shape)
     except (IcrestoreError, OSError, ValueError, EOFError) as error:

@@ -90,6 +90,23 @@ def test_the_response_that_explains_the_picture_is_chosen(photo, power, response
     assert gain(y, result, as_bytes(x)) > 9
 
 
+def test_a_photograph_without_its_profile_gets_a_warning(photo):
+    kernel = shapes.shake(np.random.default_rng(1), 7)
+    for power in (1, 2.2):
+        y = as_bytes(blurred(photo[:128, 64:192] ** power, kernel) ** (1 / power), 0.005)
+        warnings = icrestore.restore(y, kernel=kernel).warnings
+        assert any("try --response srgb" in warning for warning in warnings) == (power > 1)
+
+
+def test_a_white_page_keeps_its_curve_and_its_kernel():
+    x = np.where(skimage.data.page()[40:168, 200:328, None].repeat(3, 2) > 150, 1, 0.02)
+    kernel = shapes.shake(np.random.default_rng(5), 5)
+    Image.fromarray(as_bytes(blurred(x**2.2, kernel) ** (1 / 2.2), 0.008)).save("a.jpg", quality=92)
+    result = icrestore.restore_file("a.jpg", kernel=kernel)
+    assert result.report["response"] == "srgb"
+    assert not any("which way" in warning for warning in result.warnings)
+
+
 def test_the_record_outranks_the_profile(cli, small):
     Image.fromarray(as_bytes(small)).save("a.png", icc_profile=SRGB)
     for flag, response in (("", "linear"), ("--response 2.20", "2.2")):
@@ -167,6 +184,8 @@ def test_tiles_share_one_grid(small, monkeypatch):
     ("flags", "said"),
     [
         ("--response bright", "linear, srgb, or a gamma"),
+        ("--response 0.4545", "not its inverse"),
+        ("--kernel roll:3,48,32", "as shares"),
         ("--response nan", "linear, srgb, or a gamma"),
         ("--kernel roll:0", "like roll:3"),
         ("--kernel roll:3,1", "like roll:3"),
