@@ -12,6 +12,7 @@ from icrestore.estimate import choice
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import trial
 from icrestore.pipeline.estimate_noise import Survey, sampled_planes
+from icrestore.pipeline.estimate_response import SIDE
 from icrestore.pipeline.read import Measurement
 
 NOISE_FACTOR = 1.8  # four times the assessor's usual error in the level
@@ -20,7 +21,7 @@ WINDOW, STAGES = 96, 3  # of the trial restorations
 UNLIKE = 0.9  # a turned kernel is tried if it correlates with the given one less than this
 CLEANER = 0.97  # the share of the roughness under which a turned kernel is the better one
 QUIET = 0.03  # under more noise, a tone curve makes little difference
-TONED = 0.96  # the share of the edges under which a tone curve is plainly the better model
+TONED = 0.98  # the share of the edges under which a tone curve is plainly the better model
 TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "turned by 180°": np.flip,
     "flipped top to bottom": np.flipud,
@@ -94,7 +95,7 @@ def of_response(measurement: Measurement, used: Degradation, priors: Priors) -> 
         return
     if used.noise_model.total > QUIET:
         return
-    if (crop := trial.Crop.of(measurement, used, priors, WINDOW)) is not None:
+    if (crop := trial.Crop.of(measurement, used, priors, SIDE)) is not None:
         toned = dataclasses.replace(crop.degradation, response=SRGB)
         if crop.edges(toned, 2 * STAGES) < TONED * crop.edges(crop.degradation, 2 * STAGES):
             yield "it seems to have been blurred before a tone curve: try --response srgb"

@@ -11,7 +11,6 @@ from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
 from icrestore.engine import highlights, padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.estimate import choice, regions
-from icrestore.estimate.assessor import Verdict
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import suspicion
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
@@ -87,7 +86,8 @@ def _grey(measurement: Measurement, plane: int, group: slice, found: Degradation
     return Grey(y, variance.where(~spoilt, torch.nan), spectrum)
 
 
-def _is_believed(finding: blind.Finding, verdict: Verdict) -> bool:
+def _is_believed(finding: blind.Finding, seems: suspicion.Suspicion) -> bool:
+    verdict = seems.verdict
     # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
     from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
     if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
@@ -95,7 +95,7 @@ def _is_believed(finding: blind.Finding, verdict: Verdict) -> bool:
     if verdict.blurred < choice.PROBABLY and finding.odds.median() < blind.LEAST_ODDS:
         return False  # a soft background is enough to raise the mean
     # On a shaken picture, a round kernel only hardens the ghosts.
-    is_defocused = verdict.blurred >= suspicion.SUSPECTED and verdict.blur["shake"] <= PLAINLY
+    is_defocused = verdict.blurred >= suspicion.SUSPECTED and seems.shaken <= PLAINLY
     return is_defocused or not finding.is_lens
 
 
@@ -122,7 +122,7 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
         finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
     may_turn = found.scale == 1 and seems.may_have_turned
     blur = turning.find(whole, finding, wide) if may_turn else None
-    if blur is None and _is_believed(finding, verdict):
+    if blur is None and _is_believed(finding, seems):
         blur = finding.trimmed()
     if blur is None:
         measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))

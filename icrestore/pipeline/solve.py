@@ -103,7 +103,8 @@ def _part(
     units, scale = measurement.normalisation(counts, degradation), degradation.scale
     if solver.options.method == RICHARDSON_LUCY:
         units = units.without_pedestal()
-    solver.developed = degradation.is_developed
+    # A file that states where its sensor saturates holds that sensor's values, as RAW does.
+    solver.developed = degradation.is_developed and measurement.picture.saturation is None
     trust = sky_noise.trust(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
     for rows, columns in cuts:

@@ -22,6 +22,7 @@ SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 QUIET = 0.012  # of a picture's range: the search minds no less noise than this
 LONG, MOST_TILES = 18, 16  # a kernel that reaches further is judged on so many tiles a side
+TIE = 0.005  # of the log odds. The narrower wins a tie, since a scene's own softness adds width
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
 USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
@@ -169,7 +170,10 @@ def _judged(
         return Finding(kernel, everywhere(kernel))
 
     free = judged(kernel)
-    lens = max(map(judged, _lens_blurs(first)), key=lambda found: float(found.odds.sum()))
+    lenses = [*map(judged, _lens_blurs(first))]
+    top = max(float(found.odds.sum()) for found in lenses)
+    tied = (found for found in lenses if found.odds.sum() >= top - TIE * abs(top))
+    lens = min(tied, key=lambda found: width(found.kernel), default=lenses[0])
     if shaken:
         odds = evidence.Evidence(_middle(telling, SEARCH_SIDE))
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))

@@ -10,7 +10,7 @@ from icrestore import Gaussian, corrupt
 from icrestore.estimate import assessor
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.networks import registry
-from icrestore.pipeline.estimate_blur import SUSPECTED
+from icrestore.pipeline.suspicion import SUSPECTED
 
 
 def assess(y):

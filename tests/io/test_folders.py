@@ -15,7 +15,7 @@ def folder(stack):
 
 
 def test_a_run_says_what_it_passed_over_and_why(restore, folder):
-    for name in ("b.heic", "c.png.bak", *(f"d{n}.txt" for n in range(5)), "e.cr2"):
+    for name in ("b.heic", "c.png.bak", *(f"d{n}.txt" for n in range(5)), "e.psd"):
         Path("in", name).write_text("x")
     restore("in")
     Path("in/renamed.tif").write_bytes(Path("in/a.restored.tif").read_bytes())
@@ -23,7 +23,7 @@ def test_a_run_says_what_it_passed_over_and_why(restore, folder):
     assert [line.removeprefix("passed over ") for line in said if "passed over" in line] == [
         "in/.git: hidden",
         "in/a.restored.tif: named as a result",
-        "in/b.heic, in/d0.txt, in/d1.txt, in/d2.txt, in/d3.txt and 2 more (.cr2, .txt): "
+        "in/b.heic, in/d0.txt, in/d1.txt, in/d2.txt, in/d3.txt and 2 more (.psd, .txt): "
         "not in a format that can be read",
         "in/c.png.bak: kept as a backup",
         "in/renamed.tif: its record says that it is a result",
