@@ -23,6 +23,7 @@ NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the s
 QUIET = 0.012  # of a picture's range: the search minds no less noise than this
 LONG, MOST_TILES = 18, 16  # a kernel that reaches further is judged on so many tiles a side
 TIE = 0.005  # of the log odds. The narrower wins a tie, since a scene's own softness adds width
+RIVALS = (0.1, 0.17, 0.3)  # Gaussians that a long kernel must beat, as shares of its width
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
 USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
@@ -163,7 +164,10 @@ def _judged(
         return Finding(sparse.centred(first), torch.zeros(0))
     kernel = _refine(net, wide, clean, first, paper)
     if sparse.reach(kernel) > LONG:
-        return Finding(kernel, _evidence(wide, kernel)(kernel))
+        odds = _evidence(wide, kernel)
+        rivals = (torch.tensor(shapes.gaussian(width(kernel) * r)).float() for r in RIVALS)
+        own, soft = odds(kernel), max(float(odds(rival).sum()) for rival in rivals)
+        return Finding(kernel, own) if own.sum() > soft else NOTHING
     everywhere = evidence.Evidence(telling)
 
     def judged(kernel: Tensor) -> Finding:
