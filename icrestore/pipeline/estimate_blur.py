@@ -94,7 +94,8 @@ def _is_believed(finding: blind.Finding, seems: suspicion.Suspicion) -> bool:
         return False
     if verdict.blurred < choice.PROBABLY and finding.odds.median() < blind.LEAST_ODDS:
         return False  # a soft background is enough to raise the mean
-    if seems.shaken < choice.PROBABLY and max(finding.kernel.shape) > LONG and not finding.is_lens:
+    needed = choice.PROBABLY if verdict.compressed > PLAINLY else 0.5
+    if seems.shaken < needed and max(finding.kernel.shape) > LONG and not finding.is_lens:
         return False  # in a soft scene, a long kernel can be a copy of its shapes
     # On a shaken picture, a round kernel only hardens the ghosts.
     is_defocused = verdict.blurred >= suspicion.SUSPECTED and seems.shaken <= PLAINLY
