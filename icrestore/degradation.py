@@ -104,6 +104,11 @@ class Degradation:
         return SRGB if self.response == SRGB else float(self.response)
 
     @property
+    def knows_response(self) -> bool:
+        """A record that names none means that it is linear."""
+        return "response" in self.sources or RECORD in self.sources.values()
+
+    @property
     def is_developed(self) -> bool:
         """Whether its noise is correlated as in a camera's JPEG."""
         lags = self.correlation

@@ -44,7 +44,7 @@ def _dimmed(problem: Problem) -> Problem:
     )
 
 
-def _grown(region: Tensor, pixels: int) -> Tensor:
+def grown(region: Tensor, pixels: int) -> Tensor:
     pool = getattr(F, f"max_pool{region.ndim - 2}d")
     return pool(region.float(), 2 * pixels + 1, 1, pixels) > 0
 
@@ -69,7 +69,7 @@ def _fitted(problem: Problem, top: float) -> Tensor:
     a, y = problem.operator, problem.y
     start = a.start(y)
     glare = a.adjoint(a.forward((start - top).clamp_min(0))) * a.scale ** len(a.shape)
-    reached = _grown((start > top) | (glare > 0.3 * top), 1)
+    reached = grown((start > top) | (glare > 0.3 * top), 1)
     ground = fill(start, ~reached).minimum(start).clamp_max(top)
     measured, floor = problem.masked(torch.ones_like(y)), problem.noise_level
     seen = (y - a.forward(ground)).clamp_min(0) + floor
@@ -89,7 +89,7 @@ def _fitted(problem: Problem, top: float) -> Tensor:
 def _with_their_flux(problem: Problem, x: Tensor, lights: Tensor) -> Tensor:
     """The lights in x, each scaled to the flux that was measured. A prior dims a lone star."""
     near = gaussian(x, FLUX_RADIUS)
-    missing = problem.masked(problem.unclipped(x) - x) * _grown(lights > 0, 1)
+    missing = problem.masked(problem.unclipped(x) - x) * grown(lights > 0, 1)
     lost, held = (fourier_filter(part, near) for part in (missing, lights))
     return lights * (1 + lost / (held.abs() + 0.01 * TOP)).clamp(0.5, 2)
 

@@ -27,10 +27,6 @@ FIT_ERROR, SPILT_ERROR = 0.3, 0.09
 HIDDEN = 0.05  # in whites: a saturated pixel with this much glare says nothing of the scene
 
 
-def _grown(region: Tensor) -> Tensor:
-    return F.max_pool2d(region.float(), 3, 1, 1) > 0
-
-
 def _white(problem: Problem) -> float | None:
     """The value at which the picture is clipped, if it is."""
     if problem.clipped is None or not (problem.clipped > 0).any():
@@ -40,12 +36,12 @@ def _white(problem: Problem) -> float | None:
 
 def may_be_present(problem: Problem) -> bool:
     """Bright lights without a tone curve are left to `highlights`, which can use the prior."""
-    a, white = problem.operator, _white(problem)
+    a = problem.operator
     if problem.is_volume or a.scale > 1 or not a.support_radius:
         return False
     if highlights.are_present(problem):
         return a.in_light()[1] is not None
-    if white is None:
+    if (white := _white(problem)) is None:
         return False
     return float(problem.noise.variance(torch.tensor(white)).sqrt()) < NOISIEST * white
 
@@ -75,12 +71,12 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     noise = problem.noise.variance(top).sqrt() / top
     lit = u > LAMP * (1 + (noise / SPECKLING) ** 2)
     solid = F.avg_pool2d(y, 3, 1, 1) >= NEARLY_WHITE * top  # noise clips single pixels too
-    if not (lit & _grown(solid)).any():
+    if not (lit & highlights.grown(solid, 1)).any():
         return problem, 0.0
     for _ in range(SKIRT_PIXELS):
-        lit = _grown(lit) & (u > SKIRT)
-    lit = _grown(lit)
-    ground = fill(u.clamp(0, 1), ~_grown(lit))
+        lit = highlights.grown(lit, 1) & (u > SKIRT)
+    lit = highlights.grown(lit, 1)
+    ground = fill(u.clamp(0, 1), ~highlights.grown(lit, 1))
     lamps = (u - ground).clamp_min(0) * lit
     glare = a.forward(lamps).clamp_min(0)
 

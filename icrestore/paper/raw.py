@@ -12,6 +12,7 @@ from icrestore.io import dng, formats
 from icrestore.io.capture import srgb_curve
 from icrestore.io.demosaic import tiled
 from icrestore.paper import data
+from icrestore.paper.content.canvas import linear
 from icrestore.psf import kernels
 
 BAYER = np.array([[0, 1], [1, 2]])
@@ -36,8 +37,7 @@ PICTURES, SIDE = ("bulb", "guitar", "mies", "sumac"), 192
 
 def sensed(srgb: np.ndarray) -> np.ndarray:
     """The light of a picture from 0 to 1, in the camera's colours, where the white level is 1."""
-    light = np.where(srgb <= 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
-    camera = light @ np.linalg.inv(TO_SRGB).T / BALANCE / HEADROOM
+    camera = linear(srgb) @ np.linalg.inv(TO_SRGB).T / BALANCE / HEADROOM
     return ndimage.gaussian_filter(camera, (LENS, LENS, 0))
 
 

@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.signal import correlate
 
-from icrestore.degradation import FLAG, RECORD, SRGB, Degradation
+from icrestore.degradation import FLAG, SRGB, Degradation
 from icrestore.estimate import choice
 from icrestore.networks.registry import Priors
-from icrestore.pipeline import trial
+from icrestore.pipeline import estimate_response, trial
 from icrestore.pipeline.estimate_noise import Survey, sampled_planes
-from icrestore.pipeline.estimate_response import SIDE
 from icrestore.pipeline.read import Measurement
 
 NOISE_FACTOR = 1.8  # four times the assessor's usual error in the level
@@ -88,14 +87,13 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
 
 def of_response(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
     """A photograph that has lost its profile is taken for linear, and then rings."""
-    unknown = "response" not in used.sources and RECORD not in used.sources.values()
     is_shown = measurement.planes.dtype == np.uint8 and measurement.layout.rgb
     is_plain = used.kernel.ndim == 2 and used.kernel.size > 1 and used.scale == 1
-    if not (unknown and is_shown and is_plain) or measurement.is_starry:
+    if used.knows_response or not (is_shown and is_plain) or measurement.is_starry:
         return
     if used.noise_model.total > QUIET:
         return
-    if (crop := trial.Crop.of(measurement, used, priors, SIDE)) is not None:
-        toned = dataclasses.replace(crop.degradation, response=SRGB)
-        if crop.edges(toned, 2 * STAGES) < TONED * crop.edges(crop.degradation, 2 * STAGES):
+    if counted := estimate_response.edges(measurement, used, priors, SRGB):
+        toned, plain = counted
+        if toned < TONED * plain:
             yield "it seems to have been blurred before a tone curve: try --response srgb"

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from icrestore.degradation import ESTIMATE, LINEAR, RECORD, Degradation
+from icrestore.degradation import ESTIMATE, LINEAR, Degradation
 from icrestore.io.tone import stated_curve
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import trial
@@ -14,7 +14,7 @@ CLEANER = 0.95  # where the two have about as many edges, the file is believed
 
 def candidate(measurement: Measurement, found: Degradation) -> str | None:
     """The file's curve, unless the response is known or no curve can apply."""
-    if "response" in found.sources or RECORD in found.sources.values():
+    if found.knows_response:
         return None
     if found.scale > 1 and found.sources.get("kernel") == ESTIMATE:  # editors reduce the values
         return None
@@ -23,13 +23,20 @@ def candidate(measurement: Measurement, found: Degradation) -> str | None:
     return stated_curve(measurement.picture)
 
 
+def edges(
+    measurement: Measurement, found: Degradation, priors: Priors, curve: str
+) -> tuple[float, float] | None:
+    """In trial restorations under that curve and under none. None if the picture is flat."""
+    if (crop := trial.Crop.of(measurement, found, priors, SIDE)) is None:
+        return None
+    toned, plain = (dataclasses.replace(crop.degradation, response=r) for r in (curve, LINEAR))
+    return crop.edges(toned, STAGES), crop.edges(plain, STAGES)
+
+
 def with_response(measurement: Measurement, found: Degradation, priors: Priors) -> Degradation:
     if found.kernel.size == 1 or not (curve := candidate(measurement, found)):
         return found
-    if (crop := trial.Crop.of(measurement, found, priors, SIDE)) is None:
+    if (counted := edges(measurement, found, priors, curve)) is None:
         return found.updated(ESTIMATE, response=curve)
-    toned, plain = (
-        crop.edges(dataclasses.replace(crop.degradation, response=response), STAGES)
-        for response in (curve, LINEAR)
-    )
+    toned, plain = counted
     return found.updated(ESTIMATE, response=LINEAR if plain < CLEANER * toned else curve)

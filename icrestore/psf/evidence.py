@@ -38,8 +38,9 @@ class Evidence:
         self, grey: Grey, ratio: float = 1.0, most: int | None = None, quick: bool = False
     ) -> None:
         grey, self.ratio, self.rounds = grey.reduced(ratio), ratio, 5 if quick else 12
-        self.window = torch.outer(*[torch.hann_window(TILE + 2, periodic=False)[1:-1]] * 2)
-        self.window /= self.window.norm()
+        window = torch.outer(*[torch.hann_window(TILE + 2, periodic=False)[1:-1]] * 2)
+        window /= window.norm()
+        self.overlap = irfft2(rfft2(window, FINE).abs() ** 2, s=FINE)
         corners, steps = _corners(grey.y.shape, most), torch.arange(TILE + 1)
         index = (corners[:, 0, None] + steps)[:, :, None], (corners[:, 1, None] + steps)[:, None]
         noise = grey.variance[index].mean((1, 2))
@@ -49,7 +50,7 @@ class Evidence:
         rough = 4 * laplacian(torch.empty(FINE))
         self.band = (rough[::2, ::2] > 0.05) & (rough[::2, ::2] < 3)
         slopes = torch.stack([y.diff(dim=1)[:, :, 1:], y.diff(dim=2)[:, 1:]])  # these leak less
-        power = rfft2(F.pad(slopes * self.window, (0, 0, 0, 0, 0, 1))).abs().square().sum(0)
+        power = rfft2(F.pad(slopes * window, (0, 0, 0, 0, 0, 1))).abs().square().sum(0)
         self.seen = power[:-1, None, self.band]  # the extra tile is for the FFT, which needs one
         self.floor = noise[noise.isfinite(), None, None] * self._windowed(rough * grey.spectrum)
         self.scenes = torch.stack([(rough + 0.01) ** (1 - s) for s in SLOPES[quick : 3 - quick]])
@@ -61,8 +62,7 @@ class Evidence:
 
     def _windowed(self, power: Tensor) -> Tensor:
         """The periodogram to expect in a tile, from a spectrum on a grid twice as fine."""
-        overlap = irfft2(rfft2(self.window, FINE).abs() ** 2, s=FINE)
-        expected = rfft2(irfft2(power, s=FINE) * overlap).real[..., ::2, ::2]
+        expected = rfft2(irfft2(power, s=FINE) * self.overlap).real[..., ::2, ::2]
         return expected.clamp_min(1e-9)[..., self.band]
 
     def _likelihood(self, passed: Tensor) -> Tensor:
