@@ -1,5 +1,8 @@
 """What the assessor is trained to say about a simulated capture, and how that is scored."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -8,11 +11,12 @@ from torch import Tensor, nn
 from icrestore.engine.colour import to_opponent
 from icrestore.engine.solvers.solve import has_bfloat16
 from icrestore.estimate.assessor_net import BLUR_KINDS, CELL, NOISE_KINDS, Answers, Cells
-from icrestore.training.captures import Capture, random_capture
+from icrestore.training.captures import Capture, Stock, random_capture
 from icrestore.training.pictures import Patches
 
 BATCH, GREY = 32, 13  # captures in a step, and how many of them are grey
 VALIDATION_BATCHES = 12
+_stock = functools.lru_cache(1)(Stock)  # one for a whole run
 
 
 def correlation_of(error: Tensor) -> Tensor:
@@ -66,16 +70,16 @@ def _terms(net: nn.Module, captures: list[Capture]) -> dict[str, Tensor]:
     }
 
 
-def _batch(net: nn.Module, patches: Patches) -> list[dict[str, Tensor]]:
+def _batch(net: nn.Module, draw: Callable[[bool], Capture]) -> list[dict[str, Tensor]]:
     counts = ((True, GREY), (False, BATCH - GREY))
-    return [_terms(net, [random_capture(patches, grey) for _ in range(n)]) for grey, n in counts]
+    return [_terms(net, [draw(grey) for _ in range(n)]) for grey, n in counts]
 
 
 def assessing_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
-    return torch.cat([terms["loss"] for terms in _batch(net, patches)]).mean()
+    return torch.cat([terms["loss"] for terms in _batch(net, _stock(patches).pick)]).mean()
 
 
 def assessing_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
-    patches = Patches.of_batch(held_out)
-    found = [terms for _ in range(VALIDATION_BATCHES) for terms in _batch(net, patches)]
+    draw = functools.partial(random_capture, Patches.of_batch(held_out))
+    found = [terms for _ in range(VALIDATION_BATCHES) for terms in _batch(net, draw)]
     return {key: float(torch.cat([terms[key] for terms in found]).mean()) for key in found[0]}

@@ -12,15 +12,13 @@ from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import blur_operator
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.unrolled import CAMERA_STAGES
-from icrestore.training import sensors
+from icrestore.training import cameras, sensors
 from icrestore.training.assessing import correlation_of
 from icrestore.training.pictures import Patches
 from icrestore.training.problems import log_uniform
 from icrestore.training.scores import device_of, log_error, psnr
 
-Rng = np.random.Generator
 COUNT, SIDE, SLACK = 6, 72, 8  # patches are cut from larger ones, so JPEG's grid can lie anywhere
-BANDS = (0.7, 1.5, 3.0)  # the widths of the Gaussians that split noise into octaves
 VALIDATION_BATCHES = 12
 
 
@@ -42,44 +40,15 @@ def _scene(patches: Patches, side: int) -> np.ndarray:
     return x
 
 
-def _reduced(rng: Rng, error: np.ndarray, kept: np.ndarray, finest: float) -> np.ndarray:
-    """What noise reduction leaves: less of the finest octaves, but where it `kept` detail."""
-    total, gain = 0 * error, finest
-    for width in BANDS:
-        coarser = sensors.smoothed(error, width)
-        total += (error - coarser) * (gain + (1 - gain) * kept)
-        error, gain = coarser, min(gain * rng.uniform(1, 2.5), 1)
-    return total + error * rng.uniform(0.8, 1.5)
-
-
-def photograph(rng: Rng, x: np.ndarray, sigma: float) -> sensors.Pair:
-    """A camera's JPEG with noise of about `sigma`, and the mean of many such."""
-    error, light = np.subtract(*sensors.camera(rng, x)), x.mean(2, keepdims=True)
-    light = light + rng.uniform(0, 1) * (light - sensors.smoothed(light, rng.uniform(0.7, 2)))
-    x = light + sensors.smoothed(x - x.mean(2, keepdims=True), rng.uniform(0.5, 1.2))
-    error *= np.interp(light, [0, 0.15, 0.4, 0.7, 1], rng.lognormal([-0.7, 0, 0.2, 0, -0.3], 0.25))
-    error *= sigma / (error.std() + 1e-9)
-    luma = error.mean(2, keepdims=True)
-    chroma = error - luma
-    slope = np.hypot(*np.gradient(sensors.smoothed(light + luma, 1), axis=(0, 1)))
-    edge = (slope / (sigma * log_uniform(rng, 0.3, 2))) ** 2
-    kept = sensors.smoothed(edge / (1 + edge), 0.8)
-    luma = _reduced(rng, luma, kept, log_uniform(rng, 0.1, 1) if rng.random() < 0.8 else 1)
-    chroma = _reduced(rng, chroma, kept * rng.random(), log_uniform(rng, 0.03, 1))
-    chroma *= log_uniform(rng, 0.25, 1.1) * luma.std() / (chroma.std() + 1e-9)
-    y = x + (luma + chroma) * (sigma / ((luma + chroma).std() + 1e-9))
-    if rng.random() < 0.9:
-        y = sensors.compressed(rng, y, int(100 - log_uniform(rng, 1, 25)))
-    return y.clip(0, 1), x.clip(0, 1)
-
-
 def random_photographs(patches: Patches, device: torch.device) -> tuple[Problem, Tensor]:
     """Described as the estimators would: by the noise in the flattest parts, and only roughly."""
     rng = patches.rng
     sigma, pairs = log_uniform(rng, 1.3, 18) / 255, []
     for _ in range(COUNT):
         top, left = rng.integers(SLACK + 1, size=2)
-        pair = photograph(rng, _scene(patches, SIDE + SLACK), sigma * rng.lognormal(0, 0.15))
+        pair = cameras.photograph(
+            rng, _scene(patches, SIDE + SLACK), sigma * rng.lognormal(0, 0.15)
+        )
         pairs.append(np.rot90(np.stack(pair)[:, top:, left:][:, :SIDE, :SIDE], top, (1, 2)))
     y, x = torch.tensor(np.stack(pairs, 1)).float().permute(0, 1, 4, 2, 3).contiguous().to(device)
     gain = log_uniform(rng, 1, 4) if rng.random() < 0.15 else 1  # a dark picture is stretched

@@ -47,9 +47,9 @@ def swing(rng: Rng, radius: float) -> np.ndarray:
     return gaussian_filter(kernel, rng.uniform(0.1, 0.6), mode="constant")
 
 
-def random_shake(rng: Rng) -> np.ndarray:
+def random_shake(rng: Rng, least_radius: float = 3) -> np.ndarray:
     """A shake or a smear that is plainly more than a soft lens."""
-    radius, kind = log_uniform(rng, 3, RADIUS - 1), rng.random()
+    radius, kind = log_uniform(rng, least_radius, RADIUS - 1), rng.random()
     if kind < 0.25:
         return shapes.motion(2 * radius, rng.choice([0, 90, *rng.uniform(0, 180, 4)]))
     kernel = swing(rng, radius) if kind < 0.5 else shapes.shake(rng, radius)

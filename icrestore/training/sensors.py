@@ -8,14 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 from PIL import Image
-from scipy.ndimage import convolve, gaussian_filter
+from scipy.ndimage import gaussian_filter
 
 from icrestore.training.problems import log_uniform
 
 Rng = np.random.Generator
 Pair = tuple[np.ndarray, np.ndarray]
 Sensor = Callable[[Rng, np.ndarray], Pair]
-_TENT = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32)
 
 
 def normal(rng: Rng, like: np.ndarray) -> np.ndarray:
@@ -67,46 +66,6 @@ def correlated(rng: Rng, x: np.ndarray) -> Pair:
     if rng.random() < 0.1:
         unit = unit + rng.uniform(0, 0.4) * normal(rng, x[:1] if rng.random() < 0.5 else x[:, :1])
     return x + _deviation(rng, x, log_uniform(rng, 1.2, 35) / 255) * unit / unit.std(), x
-
-
-def _demosaicked(mosaic: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Green by interpolation, then red and blue by their differences from it."""
-
-    def filled(values: np.ndarray, site: np.ndarray) -> np.ndarray:
-        total, weight = (convolve(v * site, _TENT, mode="mirror") for v in (values, values**0))
-        return np.where(site, values, total / weight)
-
-    green = filled(mosaic, sites == 1)
-    red, blue = (green + filled(mosaic - green, sites == colour) for colour in (0, 2))
-    return np.dstack([red, green, blue])
-
-
-def camera(rng: Rng, x: np.ndarray) -> Pair:
-    """Mosaic, photon noise, demosaicking, colour matrix, tone curve, smoothing and sharpening."""
-    colour, rows = x.shape[2] == 3, np.indices(x.shape[:2]) + rng.integers(2, size=(2, 1, 1))
-    sites, saturation = (rows % 2).sum(0), rng.uniform(1, 1.8)
-    linear = x.clip(0) ** 2.2 * np.ones(3, np.float32)
-    grey = linear.mean(2, keepdims=True)
-    mosaic = np.take_along_axis(grey + (linear - grey) / saturation, sites[..., None], 2)[..., 0]
-    gains = np.array([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.4)], np.float32)[sites]
-    photon = gains / log_uniform(rng, 40, 5000)
-    error = np.sqrt(photon * mosaic + (rng.uniform(0.5, 4) * photon) ** 2) * normal(rng, mosaic)
-    luma_width, chroma_width = (
-        rng.uniform(0, 0.9),
-        rng.choice([0, rng.uniform(0.5, 3)], p=[0.3, 0.7]),
-    )
-    sharpening, sharpening_width = rng.choice([0, rng.uniform(0, 1.5)]), rng.uniform(0.7, 1.6)
-
-    def developed(raw: np.ndarray) -> np.ndarray:
-        rgb = _demosaicked(raw, sites)
-        grey = rgb.mean(2, keepdims=True)
-        toned = ((grey + (rgb - grey) * saturation).clip(-0.004) + 0.005) ** (1 / 2.2) * 1.1 - 0.1
-        luma = toned.mean(2, keepdims=True)
-        soft = smoothed(luma, luma_width)
-        soft = soft + sharpening * (soft - smoothed(soft, sharpening_width))
-        return soft + smoothed(toned - luma, chroma_width) if colour else soft
-
-    return developed(mosaic + error), developed(mosaic)
 
 
 def speckle(rng: Rng, x: np.ndarray) -> Pair:

@@ -19,7 +19,7 @@ from icrestore.io.picture import Picture
 from icrestore.io.tone import stated_curve
 from icrestore.paper.cameras import aligned
 from icrestore.psf import shapes, varying
-from icrestore.training import developing, problems
+from icrestore.training import cameras, problems
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 NOISE = "--noise gaussian --sigma-g 2"
@@ -125,7 +125,7 @@ def test_lamps_in_a_night_jpeg(photo):
 
 def test_a_cameras_noise_is_left_to_its_own_network(photo):
     x = ndimage.zoom(photo[40:120, 90:170], (2, 2, 1)).clip(0, 1)
-    y, x = map(as_bytes, developing.photograph(np.random.default_rng(3), x, 6 / 255))
+    y, x = map(as_bytes, cameras.photograph(np.random.default_rng(3), x, 6 / 255))
     result = icrestore.restore(y, kernel="none")
     general = icrestore.restore(y, kernel="none", iterations=6)
     assert (result.iterations, result.warnings) == (2, [])
