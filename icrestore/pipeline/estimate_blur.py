@@ -10,13 +10,14 @@ from scipy import ndimage
 from icrestore.degradation import AUTO, ESTIMATE, NONE, Degradation
 from icrestore.engine import highlights, padding
 from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.estimate import choice, regions
+from icrestore.estimate import regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline import suspicion
 from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
 from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
+from icrestore.pipeline.suspicion import LIKELY, LONG, PLAINLY
 from icrestore.psf import blind, shapes, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
@@ -26,8 +27,7 @@ from icrestore.psf.grey import Grey
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
-LONG, ROUGH_KERNEL_ERROR = 25, 0.15  # a kernel's side, past which its error may be this large
-LIKELY, PLAINLY = 0.65, 0.85  # probabilities worth telling the user of: a shake's, and any other
+ROUGH_KERNEL_ERROR = 0.15  # what the error of a LONG kernel may be
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
@@ -86,22 +86,6 @@ def _grey(measurement: Measurement, plane: int, group: slice, found: Degradation
     return Grey(y, variance.where(~spoilt, torch.nan), spectrum)
 
 
-def _is_believed(finding: blind.Finding, seems: suspicion.Suspicion) -> bool:
-    verdict = seems.verdict
-    # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
-    from_camera = verdict.compressed > PLAINLY and verdict.blur["shake"] < choice.PROBABLY
-    if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
-        return False
-    if verdict.blurred < choice.PROBABLY and finding.odds.median() < blind.LEAST_ODDS:
-        return False  # a soft background is enough to raise the mean
-    needed = choice.PROBABLY if verdict.compressed > PLAINLY else 0.5
-    if seems.shaken < needed and max(finding.kernel.shape) > LONG and not finding.is_lens:
-        return False  # in a soft scene, a long kernel can be a copy of its shapes
-    # On a shaken picture, a round kernel only hardens the ghosts.
-    is_defocused = verdict.blurred >= suspicion.SUSPECTED and seems.shaken <= PLAINLY
-    return is_defocused or not finding.is_lens
-
-
 def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.ndarray | None:
     """A kernel or a grid of them, if the evidence bears one out."""
     planes, ceiling = sampled_planes(measurement), measurement.limits[1]
@@ -125,11 +109,11 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
         finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
     may_turn = found.scale == 1 and seems.may_have_turned
     blur = turning.find(whole, finding, wide) if may_turn else None
-    if blur is None and _is_believed(finding, seems):
+    if blur is None and seems.agrees_with(finding, min(whole.y[wide].shape)):
         blur = finding.trimmed()
     if blur is None:
         measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))
-    elif verdict.compressed > PLAINLY:
+    elif seems.is_compressed:
         measurement.notes.append("it looks compressed; its original would sharpen better")
     return blur
 

@@ -1,4 +1,4 @@
-"""Asks the assessor whether a picture is worth searching for a blur.
+"""Asks the assessor whether a picture is worth searching for a blur, and whether to believe it.
 
 It knows shakes of up to 35 pixels that are the same throughout. A longer one shows in a reduced
 copy, and a camera that turned leaves the middle sharp and shows in the corners.
@@ -10,10 +10,17 @@ import itertools
 import numpy as np
 
 from icrestore.estimate import assessor, regions
+from icrestore.estimate.choice import PROBABLY
 from icrestore.pipeline.estimate_noise import Survey
+from icrestore.psf import blind, sparse
 
-# The probability of a blur under which none is looked for, and the same if only corners show one.
-SUSPECTED, SUSPECTED_IN_CORNERS = 0.3, 0.5
+# The probability of a blur under which none is looked for. It is STRONGLY_SUSPECTED if only
+# corners show one, and in a JPEG, since cameras soften what they save.
+SUSPECTED, STRONGLY_SUSPECTED = 0.3, 0.5
+LIKELY, PLAINLY = 0.65, 0.85  # probabilities worth telling the user of: a shake's, and any other
+# From the wrong kernels found in simulations of the training photographs and of drawn scenes.
+LONG, WIDE = 25, 1 / 30  # a kernel's side; and its standard deviation over its window's side
+ROUND, HARDLY = 0.7, 0.15  # a ratio of a kernel's widths; and the probability of a doubtful shake
 REDUCTIONS, REDUCED_SIDE, LEAST_REDUCED = (2, 4), 288, 160
 CORNER, LEAST_TURNED = 160, 256  # the sides of a corner, and of the least picture that has them
 
@@ -25,16 +32,40 @@ class Suspicion:
     corners: float  # the second highest in a corner
 
     @property
+    def is_compressed(self) -> bool:
+        return self.verdict.compressed > PLAINLY
+
+    @property
     def is_blurred_throughout(self) -> bool:
-        return max(self.verdict.blurred, self.shaken) >= SUSPECTED
+        needed = STRONGLY_SUSPECTED if self.is_compressed else SUSPECTED
+        return max(self.verdict.blurred, self.shaken) >= needed
 
     @property
     def may_have_turned(self) -> bool:
-        return self.corners >= (SUSPECTED if self.is_blurred_throughout else SUSPECTED_IN_CORNERS)
+        return self.corners >= (SUSPECTED if self.is_blurred_throughout else STRONGLY_SUSPECTED)
 
     @property
     def is_worth_a_search(self) -> bool:
         return self.is_blurred_throughout or self.may_have_turned
+
+    def agrees_with(self, finding: blind.Finding, side: int) -> bool:
+        """Whether a kernel that was found in a window of that `side` is to be believed. A search
+        always finds one, so the less that could bear it out, the surer the assessor must be."""
+        verdict, (short, long) = self.verdict, sparse.widths(finding.kernel)
+        # In a camera's JPEG, the lens, the demosaicking and the noise reduction each add softness.
+        from_camera = self.is_compressed and verdict.blur["shake"] < PROBABLY
+        if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
+            return False
+        is_wide = long > WIDE * side
+        if (is_wide or verdict.blurred < PROBABLY) and finding.odds.median() < blind.LEAST_ODDS:
+            return False  # a soft background is enough to raise the mean
+        if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
+            return verdict.blurred >= SUSPECTED and self.shaken <= PLAINLY
+        if is_wide:
+            return self.shaken >= PLAINLY
+        if max(finding.kernel.shape) > LONG:  # in a soft scene, it can be a copy of its shapes
+            return self.shaken >= (PROBABLY if self.is_compressed else STRONGLY_SUSPECTED)
+        return short > ROUND * long or self.shaken >= HARDLY
 
 
 def of(survey: Survey, counts: np.ndarray, window: tuple[slice, slice]) -> Suspicion | None:

@@ -14,7 +14,7 @@ from icrestore.engine import padding
 from icrestore.engine.noise import Gaussian
 from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
-from icrestore.psf import evidence, search, shapes, sparse
+from icrestore.psf import defocus, evidence, search, shapes, sparse
 from icrestore.psf.grey import Grey
 from icrestore.psf.sparse import width
 
@@ -22,10 +22,8 @@ SMALLEST = 64  # pixels a side; a smaller picture says too little
 NARROWEST = 1.25  # a kernel with a smaller standard deviation may be just the scene's own softness
 QUIET = 0.012  # of a picture's range: the search minds no less noise than this
 LONG, MOST_TILES = 18, 16  # a kernel that reaches further is judged on so many tiles a side
-TIE = 0.005  # of the log odds. The narrower wins a tie, since a scene's own softness adds width
 RIVALS = (0.1, 0.17, 0.3)  # Gaussians that a long kernel must beat, as shares of its width
 IDLE = 0.005  # of a picture's range: about one grey level, and so no visible change
-USUAL_WIDTHS, USUAL_RADII = (1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
 # The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
@@ -86,18 +84,6 @@ def _refine(
     scene = _restored(net, (grey.y - low) / span, kernel, max(5 / 255, grey.sigma) / span) * span
     other = sparse.fit_kernel(sparse.gradients(scene), grey.y, usable, kernel, 0.02)
     return sparse.centred(sparse.tidy(kernel.lerp(other, 0.6), 0.04))
-
-
-def _lens_blurs(kernel: Tensor) -> list[Tensor]:
-    """A few usual Gaussians and disks, and any of about this kernel's size that it resembles."""
-    size, k = width(kernel), kernel.numpy()
-    ratios = (0.8, 0.87, 0.94, 1, 1.07, 1.15)
-    shaped = [shapes.gaussian(size * r) for r in ratios]
-    shaped += [shapes.disk(2 * size * r) for r in ratios]
-    least = 0.85 * np.linalg.norm(k)  # of the normalised cross-correlation
-    alike = (s for s in shaped if fftconvolve(k, s).max() > least * np.linalg.norm(s))
-    usual = *map(shapes.gaussian, USUAL_WIDTHS), *map(shapes.disk, USUAL_RADII)
-    return [torch.from_numpy(s).float() for s in (*alike, *usual)]
 
 
 def _straight_smear(score: Callable[[Tensor], float]) -> Tensor:
@@ -173,22 +159,19 @@ def _judged(
     def judged(kernel: Tensor) -> Finding:
         return Finding(kernel, everywhere(kernel))
 
-    free = judged(kernel)
-    lenses = [*map(judged, _lens_blurs(first))]
-    top = max(float(found.odds.sum()) for found in lenses)
-    tied = (found for found in lenses if found.odds.sum() >= top - TIE * abs(top))
-    lens = min(tied, key=lambda found: width(found.kernel), default=lenses[0])
+    free, lenses = judged(kernel), defocus.candidates(first)
+    each = torch.stack([*map(everywhere, lenses)])
+    of_lens = each.sum(1).max()
     if shaken:
         odds = evidence.Evidence(_middle(telling, SEARCH_SIDE))
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
         # A near miss would ring, and the best of so many can fit a few tiles by chance.
-        is_best = smear.odds.sum() > max(free.odds.sum(), lens.odds.sum())
+        is_best = smear.odds.sum() > max(free.odds.sum(), of_lens)
         if is_best and smear.odds.median() > LEAST_ODDS:
             return smear
     # Each weight must earn its place, as in Akaike's criterion, unless a shake is expected.
     freedom = 0 if shaken else (free.kernel > 0).sum()
-    return (
-        free
-        if free.odds.sum() - freedom > lens.odds.sum()
-        else dataclasses.replace(lens, is_lens=True)
-    )
+    if free.odds.sum() - freedom > of_lens:
+        return free
+    index = defocus.chosen(lenses, each)
+    return Finding(lenses[index], each[index], is_lens=True)

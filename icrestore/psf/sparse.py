@@ -94,11 +94,16 @@ def reach(kernel: Tensor) -> int:
     return int(((kernel > 0).nonzero() - len(kernel) // 2).abs().max())
 
 
-def width(kernel: Tensor) -> float:
-    """The standard deviation along the kernel's longest axis."""
+def widths(kernel: Tensor) -> tuple[float, float]:
+    """The standard deviations along the kernel's shortest axis and its longest."""
     places = np.indices(kernel.shape).reshape(2, -1)
     covariance = np.cov(places, aweights=kernel.flatten().numpy(), bias=True)
-    return float(np.linalg.eigvalsh(covariance)[-1] ** 0.5)
+    short, long = np.linalg.eigvalsh(covariance).clip(0) ** 0.5
+    return float(short), float(long)
+
+
+def width(kernel: Tensor) -> float:
+    return widths(kernel)[1]
 
 
 def fit_kernel(edges: Tensor, y: Tensor, weights: Tensor, kernel: Tensor, ridge: float) -> Tensor:

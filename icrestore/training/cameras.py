@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import convolve
 
-from icrestore.training.problems import log_uniform
 from icrestore.training.sensors import Pair, Rng, compressed, normal, smoothed
+from icrestore.training.synthetic import log_uniform
 
 BANDS = (0.7, 1.5, 3.0)  # the widths of the Gaussians that split noise into octaves
 _TENT = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32)

@@ -11,7 +11,8 @@ from icrestore.estimate.assessor_net import BLUR_KINDS
 from icrestore.psf import shapes
 from icrestore.training import cameras, sensors
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import RADIUS, log_uniform, random_shake
+from icrestore.training.problems import RADIUS, random_shake
+from icrestore.training.synthetic import log_uniform
 
 Rng = np.random.Generator
 SIDE, SLACK = 96, 8  # a capture is cut from a larger one, so that JPEG's grid can lie anywhere
@@ -116,7 +117,7 @@ def _photographed(patches: Patches, grey: bool) -> Capture:
     x = patches.draw(1, round(side / zoom), grey=False)[0].permute(1, 2, 0).numpy()
     x = sensors.resized(x, side, Image.Resampling.BICUBIC).clip(0, 1) ** np.float32(2.2)
     light = cameras.at_night(rng, x) if rng.random() < 0.3 else x
-    blur = rng.choice(BLUR_KINDS, p=[0.59, 0.08, 0.33])
+    blur = rng.choice(BLUR_KINDS, p=[0.68, 0.06, 0.26])
     if blur == "none":
         light = _partly_blurred(rng, light) if rng.random() < 0.25 else _within(light)
     else:

@@ -20,8 +20,8 @@ from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.volume import QUIETEST_LEVEL, STAGES, VolumeNet
 from icrestore.training import lenses, specimens
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import log_uniform
 from icrestore.training.scores import device_of
+from icrestore.training.synthetic import log_uniform
 
 LAYERS, LENSES, RENEWED = 150, 60, 0.12  # kept at a time, and the chance that a draw replaces one
 IDEAL = 0.68  # the share of stacks whose PSF is known exactly

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from icrestore.estimate.impulses import planes_of
 from icrestore.training import sensors
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import log_uniform
+from icrestore.training.synthetic import log_uniform
 
 SIDE, GREY, COLOUR = 56, 5, 4  # the size of a picture, and how many of each kind a step has
 VALIDATION_BATCHES = 30

@@ -15,8 +15,8 @@ from icrestore.engine.solvers.unrolled import CAMERA_STAGES
 from icrestore.training import cameras, sensors
 from icrestore.training.assessing import correlation_of
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import log_uniform
 from icrestore.training.scores import device_of, log_error, psnr
+from icrestore.training.synthetic import log_uniform
 
 COUNT, SIDE, SLACK = 6, 72, 8  # patches are cut from larger ones, so JPEG's grid can lie anywhere
 VALIDATION_BATCHES = 12

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from icrestore.training.problems import log_uniform
+from icrestore.training.synthetic import log_uniform
 
 DEPTH, SIDE, GRID = 41, 65, 96
 

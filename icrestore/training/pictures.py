@@ -12,7 +12,7 @@ from torch import Tensor
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import folders, formats
 from icrestore.layout import Layout, quantise
-from icrestore.training import scenes
+from icrestore.training import scenes, soft_scenes
 from icrestore.training.synthetic import dark_field, dead_leaves
 
 HELD_OUT = 24  # every 24th picture is kept for validation
@@ -103,7 +103,7 @@ class Patches:
         self.frames = [reduced(p, 2.5) for p, is_grey in zip(photos, grey, strict=True) if is_grey]
         photos = [p for p, is_grey in zip(photos, grey, strict=True) if not is_grey] or photos
         self.sharp = scenes.Gallery(scenes.SHARP, photos)
-        self.soft = scenes.Gallery(scenes.SOFT, photos)
+        self.soft = scenes.Gallery(soft_scenes.SOFT, photos)
         self.sources = [
             photos,
             [reduced(p, rng.uniform(1.3, 2.5)) for p in photos],
@@ -130,14 +130,14 @@ class Patches:
     def scene(self, size: int) -> tuple[np.ndarray, bool]:
         """A (row, column, channel) patch of any content, and whether that is soft by nature."""
         rng, kind = self.rng, self.rng.random()
-        if kind < 0.47:
+        if kind < 0.43:
             source = self.sources[rng.integers(2)]
-        elif kind < 0.54 and self.frames:
+        elif kind < 0.5 and self.frames:
             source = self.frames
         else:
-            source = [(self.soft if kind < 0.68 else self.sharp).pick(rng)]
+            source = [(self.soft if kind < 0.7 else self.sharp).pick(rng)]
         patch = self._augment(self._crop(source, size))
-        return patch.permute(1, 2, 0).numpy(), 0.47 <= kind < 0.68
+        return patch.permute(1, 2, 0).numpy(), 0.43 <= kind < 0.7
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:
         """The most contrasty of a few: flat patches teach little and hardly count in a score."""

@@ -24,13 +24,10 @@ from icrestore.engine.operators.convolution import support_radius
 from icrestore.engine.problem import Problem
 from icrestore.psf import shapes
 from icrestore.training.pictures import Patches
+from icrestore.training.synthetic import log_uniform
 
 Rng = np.random.Generator
 RADIUS = 18
-
-
-def log_uniform(rng: Rng, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def swing(rng: Rng, radius: float) -> np.ndarray:

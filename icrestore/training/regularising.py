@@ -21,8 +21,9 @@ from icrestore.engine.solvers.recursions import Map
 from icrestore.engine.solvers.unrolled import UnrolledNet
 from icrestore.networks import checkpoints, registry, winograd
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import log_uniform, random_problem, validation_problems
+from icrestore.training.problems import random_problem, validation_problems
 from icrestore.training.scores import device_of, floored_error, log_error, psnr
+from icrestore.training.synthetic import log_uniform
 
 DENOISING_FIRST = 0.1  # of the schedule: random weights have no fixed points to improve
 DENOISING_SHARE = 0.4  # of the loss, after that

@@ -1,4 +1,4 @@
-"""Drawn scenes of the kinds that are easily taken for noise or blur: print, patterns and cells.
+"""Drawn scenes of the kinds that are easily taken for noise or blur: print and patterns.
 
 Each is a function of a random generator and a photograph, and gives SIZE x SIZE 8-bit RGB.
 """
@@ -13,13 +13,13 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
-from icrestore.training.synthetic import SIZE, curve, dark_field, dead_leaves
+from icrestore.training.synthetic import SIZE, curve, dead_leaves
 
 Rng = np.random.Generator
 Scene = Callable[[Rng, np.ndarray], np.ndarray]
 
 
-def _bytes(x: np.ndarray) -> np.ndarray:
+def as_bytes(x: np.ndarray) -> np.ndarray:
     x = x[..., None].repeat(3, 2) if x.ndim == 2 else x
     return (255 * x).clip(0, 255).round().astype(np.uint8)
 
@@ -32,7 +32,7 @@ def _inked(rng: Rng, cover: np.ndarray) -> np.ndarray:
         ink = rng.uniform(0, 0.3) + rng.uniform(0, 0.4, 3) * (rng.random() < 0.4)
     if rng.random() < 0.2:
         paper, ink = ink, paper
-    return _bytes(paper + (ink - paper) * (cover[..., None] if cover.ndim == 2 else cover))
+    return as_bytes(paper + (ink - paper) * (cover[..., None] if cover.ndim == 2 else cover))
 
 
 def _reduced(canvas: Image.Image, rng: Rng) -> np.ndarray:
@@ -52,7 +52,7 @@ def _tones(rng: Rng, photo: np.ndarray, side: int) -> np.ndarray:
     return ((tones - low) / (high - low + 0.05)).clip(0, 1)
 
 
-def _field(rng: Rng, width: float) -> np.ndarray:
+def field(rng: Rng, width: float) -> np.ndarray:
     """A smooth random field of unit variance, whose features are about `width` pixels wide."""
     coarse = rng.normal(size=(int(SIZE / width) + 2,) * 2).astype(np.float32)
     return np.asarray(Image.fromarray(coarse).resize((SIZE, SIZE), Image.Resampling.BICUBIC))
@@ -133,7 +133,7 @@ def halftone(rng: Rng, photo: np.ndarray) -> np.ndarray:
         inked = tone[..., channel] < 0.5 + screen / (2 + 2 * dots)
         inks.append(inked.reshape(SIZE, fine, SIZE, fine).mean((1, 3)))
     return (
-        _bytes(1 - np.dstack(inks) * np.ones(3))
+        as_bytes(1 - np.dstack(inks) * np.ones(3))
         if rng.random() < 0.3
         else _inked(rng, np.dstack(inks))
     )
@@ -142,7 +142,7 @@ def halftone(rng: Rng, photo: np.ndarray) -> np.ndarray:
 def dither(rng: Rng, photo: np.ndarray) -> np.ndarray:
     """Error diffusion, to black and white or to a palette, or Bayer's ordered matrix."""
     tone, kind = _tones(rng, photo, SIZE), rng.random()
-    picture = Image.fromarray(_bytes(tone))
+    picture = Image.fromarray(as_bytes(tone))
     if kind < 0.2:
         return _inked(rng, 1.0 - np.asarray(picture.convert("1")))
     if kind < 0.55:
@@ -154,7 +154,7 @@ def dither(rng: Rng, photo: np.ndarray) -> np.ndarray:
         matrix = np.block([[4 * matrix, 4 * matrix + 2], [4 * matrix + 3, 4 * matrix + 1]])
     screen = np.tile((matrix + 0.5) / matrix.size, (SIZE // len(matrix),) * 2)[..., None]
     tone, steps = tone if kind < 0.8 else tone.mean(2, keepdims=True), rng.choice([1, 1, 2, 3, 5])
-    return _bytes(np.floor(tone * steps + screen) / steps * np.ones(3))
+    return as_bytes(np.floor(tone * steps + screen) / steps * np.ones(3))
 
 
 def lattice(rng: Rng, photo: np.ndarray) -> np.ndarray:
@@ -177,7 +177,7 @@ def lattice(rng: Rng, photo: np.ndarray) -> np.ndarray:
     cover = (0.5 + mixed[rng.integers(4)] / 2).reshape(SIZE, fine, SIZE, fine).mean((1, 3))
     if rng.random() < 0.5:
         return _inked(rng, cover)
-    return _bytes(_tones(rng, photo, SIZE) * (1.2 - rng.uniform(0.2, 1) * cover[..., None]))
+    return as_bytes(_tones(rng, photo, SIZE) * (1.2 - rng.uniform(0.2, 1) * cover[..., None]))
 
 
 def labels(rng: Rng, photo: np.ndarray) -> np.ndarray:
@@ -187,11 +187,11 @@ def labels(rng: Rng, photo: np.ndarray) -> np.ndarray:
     if kind < 0.25:
         block, values = rng.integers(2, 12), rng.choice([2, 2, min(count, 8)])
         index = rng.integers(values, size=(SIZE // block + 1,) * 2)
-        return _bytes(colours[index.repeat(block, 0).repeat(block, 1)[:SIZE, :SIZE]])
-    places = np.indices((SIZE, SIZE)) + rng.choice([0, 4]) * np.stack([_field(rng, 15)] * 2)
+        return as_bytes(colours[index.repeat(block, 0).repeat(block, 1)[:SIZE, :SIZE]])
+    places = np.indices((SIZE, SIZE)) + rng.choice([0, 4]) * np.stack([field(rng, 15)] * 2)
     distance, index = cKDTree(rng.uniform(0, SIZE, (count, 2))).query(places.transpose(1, 2, 0))
     inside = distance < SIZE / count**0.5 * (rng.uniform(0.2, 0.6) if kind < 0.65 else 9)
-    return _bytes(colours[index] * inside[..., None])
+    return as_bytes(colours[index] * inside[..., None])
 
 
 def grains(rng: Rng, photo: np.ndarray) -> np.ndarray:
@@ -212,45 +212,12 @@ def grains(rng: Rng, photo: np.ndarray) -> np.ndarray:
             pen.ellipse((x - w, y - h, x + w, y + h), int(shade), int(shade * shadow))
     flat = gaussian_filter(_reduced(canvas, rng), rng.uniform(0, 0.6))
     lit = flat + rng.uniform(0, 1) * np.gradient(flat, axis=int(rng.integers(2)))
-    return _bytes(lit[..., None] * (0.7 + rng.uniform(0, 0.7) * _tones(rng, photo, SIZE)))
+    return as_bytes(lit[..., None] * (0.7 + rng.uniform(0, 0.7) * _tones(rng, photo, SIZE)))
 
 
-def cells(rng: Rng, photo: np.ndarray) -> np.ndarray:
-    """Stained nuclei, cytoplasm and membranes, through a microscope's own slight blur."""
-    width = rng.uniform(8, 35)
-    body, stains = _field(rng, width), []
-    for _ in range(3):
-        edge = body - rng.uniform(0, 1.2)
-        stain = np.exp(-((edge * width / 1.5) ** 2)) if rng.random() < 0.25 else 1.0 * (edge > 0)
-        stain = stain * np.exp(rng.uniform(0, 0.5) * _field(rng, rng.uniform(2, 10)))
-        spots = (rng.random(body.shape) < rng.choice([0, 0.002, 0.02])) * rng.uniform(1, 8)
-        stains.append(stain * rng.uniform(0.1, 0.6) + spots * (edge > rng.choice([-9, -0.5])))
-    softness = rng.uniform(0.5, 1.8)
-    return _bytes(gaussian_filter(np.dstack(stains), (softness, softness, 0)) + rng.uniform(0, 0.1))
-
-
-def sky(rng: Rng, photo: np.ndarray) -> np.ndarray:
-    """Stars over decades of flux, before a faint nebula."""
-    count, seeing = int(10 * 200 ** rng.random()), 0.4 * 6 ** rng.random()
-    stars = np.zeros((SIZE, SIZE))
-    stars[*rng.integers(SIZE, size=(2, count))] = rng.random(count) ** -rng.uniform(0.6, 1.3)
-    seen = gaussian_filter(stars, seeing) + rng.uniform(0, 0.5) * gaussian_filter(
-        stars, 2.5 * seeing
-    )
-    nebula = np.exp(sum(_field(rng, width) * width / 80 for width in (60, 25, 10, 5)))
-    scene = seen * seeing**2 * rng.uniform(0.05, 1) + nebula * rng.choice([0, 0.02, 0.1])
-    return _bytes(scene[..., None] * rng.uniform(0.6, 1, 3) + rng.uniform(0, 0.1))
-
-
-def gradient(rng: Rng, photo: np.ndarray) -> np.ndarray:
-    width = 20 * 10 ** rng.random()
-    return _bytes(0.5 + rng.uniform(0.02, 0.3) * np.dstack([_field(rng, width) for _ in range(3)]))
-
-
-# How often each is drawn. SOFT scenes have no hard edges, so their softness is never a fault.
+# How often each is drawn.
 SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 4, dither: 4, lattice: 3, labels: 2}
 SHARP |= {grains: 2, dead_leaves: 1}
-SOFT: dict[Scene, float] = {cells: 3, sky: 3, dark_field: 2, gradient: 0.6}
 
 
 class Gallery:

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from icrestore.training.problems import log_uniform
+from icrestore.training.synthetic import log_uniform
 
 Rng = np.random.Generator
 Pair = tuple[np.ndarray, np.ndarray]

@@ -19,8 +19,8 @@ from icrestore.engine.solvers.volume import STAGES, VolumeNet
 from icrestore.engine.stars.scene import as_volume
 from icrestore.training.deconvolving import error, gain
 from icrestore.training.pictures import Patches
-from icrestore.training.problems import log_uniform
 from icrestore.training.scores import device_of
+from icrestore.training.synthetic import log_uniform
 
 SIDE, FRAME = 128, 72
 Rng = np.random.Generator

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft, ndimage, spatial
 
-from icrestore.training.problems import log_uniform
+from icrestore.training.synthetic import log_uniform
 
 SHAPE = (48, 96, 96)
 Rng = np.random.Generator

@@ -1,10 +1,16 @@
 """Drawn pictures, for what a folder of photographs lacks: hard edges and dark sparse scenes."""
 
+import math
+
 import numpy as np
 from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 
 SIZE, FINE = 192, 3  # drawn FINE times too large, then reduced
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def curve(rng: np.random.Generator, length: float) -> list[tuple[float, float]]:

@@ -15,7 +15,7 @@ import icrestore
 from icrestore.cli.app import run
 from icrestore.estimate.assessor_net import BLUR_KINDS, NOISE_KINDS
 from icrestore.networks import registry, winograd
-from icrestore.training import loop, pictures, problems, regularising, scenes
+from icrestore.training import loop, pictures, problems, regularising, scenes, soft_scenes
 from icrestore.training.__main__ import app
 from icrestore.training.captures import SENSORS, random_capture
 from icrestore.training.learners import assistants
@@ -123,7 +123,7 @@ def test_captures_are_labelled_truthfully(patches):
             assert np.abs(capture.error).max() <= 0.51 / 255
 
 
-@pytest.mark.parametrize("scene", [*scenes.SHARP, *scenes.SOFT], ids=lambda f: f.__name__)
+@pytest.mark.parametrize("scene", [*scenes.SHARP, *soft_scenes.SOFT], ids=lambda f: f.__name__)
 def test_drawn_scenes_are_pictures(photo, scene):
     drawn = [scene(np.random.default_rng(n), (photo * 255).astype("u1")) for n in range(3)]
     assert {(x.shape, x.dtype.name) for x in drawn} == {((scenes.SIZE, scenes.SIZE, 3), "uint8")}
