@@ -12,7 +12,7 @@ from icrestore.estimate.assessor_net import companded
 
 WIDTH, DILATIONS = 32, (1, 2, 1, 3)
 TILE, MARGIN = 192, 12  # pixels; the margin covers what the convolutions reach
-DOUBT = 0.15  # chosen on training photographs, as the bar in `graded` was
+DOUBT, STEEPNESS = 0.18, 1.8  # chosen on training photographs, as the bar in `graded` was
 PILE = 0.08  # of a picture's outliers: far more than any one of 256 random values would have
 
 
@@ -102,11 +102,11 @@ def _chances_and_rate(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, 
 def graded(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the solver: the values to leave out, and the variance that doubt adds to each of the
     rest, on a range of 1. A doubtful value is near its neighbours, so it still says something.
-    On training photographs that gains 0.7 dB over a plain bar, at a rate of 40%."""
+    On training photographs that gains 0.9 dB over a plain bar, at a rate of 40%."""
     chances, rate = _chances_and_rate(net, counts)
-    bar = 0.5 + 0.4 * rate
+    bar = min(0.5 + 0.75 * rate, 0.82)
     kept = chances.clip(max=bar)
-    return chances > bar, (DOUBT**2 * rate * kept / (1 - kept)).astype(np.float16)
+    return chances > bar, (DOUBT**2 * rate * (kept / (1 - kept)) ** STEEPNESS).astype(np.float16)
 
 
 def found_in(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:
