@@ -1,21 +1,24 @@
 """An orthonormal luma-chroma basis. Pictures and camera noise both differ between its axes."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+# Its rows are luma, red - blue and magenta - green.
+BASIS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
-def to_opponent(x: Tensor) -> Tensor:
-    """RGB to (luma, red - blue, magenta - green). Grey pictures pass through."""
+
+def _mixed(x: Tensor, matrix: np.ndarray) -> Tensor:
     if x.shape[1] != 3:
         return x
-    r, g, b = x.unbind(1)
-    outer = r + b
-    return torch.stack([(outer + g) * 3**-0.5, (r - b) * 2**-0.5, (outer - 2 * g) * 6**-0.5], 1)
+    matrices = torch.tensor(matrix, dtype=x.dtype).to(x.device, non_blocking=True)
+    return torch.bmm(matrices.expand(len(x), 3, 3), x.flatten(2)).view(x.shape)
+
+
+def to_opponent(x: Tensor) -> Tensor:
+    """From RGB. Grey pictures pass through."""
+    return _mixed(x, BASIS)
 
 
 def from_opponent(x: Tensor) -> Tensor:
-    if x.shape[1] != 3:
-        return x
-    luma, u, v = x[:, 0] * 3**-0.5, x[:, 1] * 2**-0.5, x[:, 2] * 6**-0.5
-    outer = luma + v
-    return torch.stack([outer + u, luma - 2 * v, outer - u], 1)
+    return _mixed(x, BASIS.T)

@@ -1,5 +1,6 @@
 """The weighted least-squares step under a blur."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -19,21 +20,26 @@ def conjugate_gradients(
     apply: Callable[[Tensor], Tensor],
     b: Tensor,
     steps: int,
-    inner: Callable[[Tensor, Tensor], Tensor] = dot,
     precondition: Callable[[Tensor], Tensor] = lambda r: r,
+    enough: float = 0.0,
 ) -> Tensor:
-    """Solves apply(x) = b from x = 0. The count is fixed, so a GPU is never waited for."""
+    """Solves apply(x) = b from x = 0. After two steps, it rests once the squared residual is
+    under `enough`. A CPU then stops; a GPU takes empty steps, so that it is never waited for."""
     x, r, p = torch.zeros_like(b), b, precondition(b)
-    size = inner(r, p)
-    tiny = 1e-12 * size.detach() + 1e-30
+    size = dot(r, p)
+    tiny, going = 1e-12 * size.detach() + 1e-30, torch.ones_like(size)
     for step in range(steps):
         q = apply(p)
-        length = size / (inner(p, q) + tiny)
+        length = going * size / (dot(p, q) + tiny)
         x = torch.addcmul(x, length, p)
         if step < steps - 1:
             r = torch.addcmul(r, -length, q)
             h = precondition(r)
-            size, last = inner(r, h), size
+            size, last = dot(r, h), size
+            if enough and step:
+                going = going * (size >= enough)
+                if b.is_cpu and not going.any():
+                    break
             p = torch.addcmul(h, size / (last + tiny), p)
     return x
 
@@ -45,6 +51,32 @@ def _usual(weight: Tensor) -> Tensor:
     return (weight.detach().sum(each, keepdim=True) / measured).clamp_min(1e-12)
 
 
+def _uneven(
+    b: Tensor, signal: Tensor, mean: Tensor, excess: Tensor, steps: int, tolerance: float
+) -> Tensor:
+    """The u with (1 / signal + mean + excess) u = b. All but `excess` are in the Fourier domain.
+
+    The unknown is scaled so that the system is the identity where `excess` is zero, and so that
+    the plain inner product counts each bin that the half spectrum leaves out.
+    """
+    shape, index = grid(excess), torch.arange(b.shape[-1], device=b.device)
+    mirrored = 2.0 - ((index == 0) | (2 * index == shape[-1])).to(signal.dtype)
+    root = (signal / (mean * signal + 1)).sqrt()
+    into, out_of = (  # for real and imaginary parts: broadcasting over two values is slow
+        torch.stack([factor, factor], -1)
+        for factor in (root * mirrored.sqrt(), root / mirrored.sqrt())
+    )
+
+    def apply(t: Tensor) -> Tensor:
+        change = from_opponent(inverse_dft(torch.view_as_complex(out_of * t), shape))
+        weighted = dft(to_opponent(excess * change), shape)
+        return torch.addcmul(t, into, torch.view_as_real(weighted))
+
+    enough = tolerance * b.shape[1] * math.prod(shape) ** 2
+    solved = conjugate_gradients(apply, into * torch.view_as_real(b), steps, enough=enough)
+    return torch.view_as_complex(out_of * solved)
+
+
 def data_step(
     a: Operator,
     residual: Tensor,
@@ -52,6 +84,7 @@ def data_step(
     prior: Tensor,
     steps: int,
     spectrum: Tensor | None = None,
+    tolerance: float = 0.0,
 ) -> Tensor:
     """The d that minimises |A d - residual|^2 / noise + |d|^2 / prior.
 
@@ -59,9 +92,10 @@ def data_step(
     `prior` the variance of d at each frequency; the last two are along opponent colour axes.
     Uniform weights have a closed form, and need no `steps`. Other weights are a perturbation of
     that form, which conjugate gradients solve with one FFT pair a step, on the coarse grid.
+    They end once the residual's mean square, in units of the noise, is under `tolerance`.
     """
-    shape, each = grid(residual), tuple(range(1, residual.ndim))
-    mean = _usual(weight) if steps else weight[:, *[slice(1)] * len(each)]
+    shape = grid(residual)
+    mean = _usual(weight) if steps else weight[:, *[slice(1)] * (residual.ndim - 1)]
     signal, whiten = a.push(prior), None
     if spectrum is not None:
         signal, whiten = signal / spectrum, spectrum.rsqrt()
@@ -69,20 +103,10 @@ def data_step(
     dual = dft(to_opponent(weight * residual), shape)
     if steps:
         signal = signal + 1e-3 / mean
-        root, excess = (signal / (mean * signal + 1)).sqrt()[..., None], weight - mean
-        index = torch.arange(dual.shape[-1], device=dual.device)[:, None]
-        mirrored = 2.0 - ((index == 0) | (2 * index == shape[-1])).to(root.dtype)
-
-        def apply(t: Tensor) -> Tensor:
-            change = from_opponent(inverse_dft(torch.view_as_complex(root * t), shape))
-            weighted = dft(to_opponent(excess * change), shape)
-            return torch.addcmul(t, root, torch.view_as_real(weighted))
-
-        def inner(u: Tensor, v: Tensor) -> Tensor:
-            return ((u * v).sum(each[:-1], keepdim=True) * mirrored).sum((-2, -1), keepdim=True)
-
-        solved = conjugate_gradients(apply, root * torch.view_as_real(dual), steps, inner)
-        dual = torch.view_as_complex(solved * (root / signal[..., None]))
+        dual = (
+            _uneven(dual, signal, mean, (weight - mean).expand_as(residual), steps, tolerance)
+            / signal
+        )
     else:
         dual = dual * (mean * signal + 1).reciprocal()
     if whiten is not None:

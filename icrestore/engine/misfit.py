@@ -29,6 +29,7 @@ class Misfit:
     lost_flux: float = 0.0  # as a share of the picture's range
     contrast: float = 0.0  # the variance of the predicted picture, smoothed, over the measured's
     edges: float = 0.0  # see `_edges`
+    measured_edges: float = 0.0  # the same in the predicted measurement
     unexplained: float = 1.0  # of a volume: the residual's share of the smoothed variance
 
     def __add__(self, other: "Misfit") -> "Misfit":
@@ -54,12 +55,16 @@ def _periodic(values: Tensor) -> float:
 
     A bin is held against the higher of its row's and its column's level, so stripes make no peak.
     """
-    power = torch.fft.fft2(values).abs().square() + 1e-12
-    log_power, levels = power.log(), []
+    power = torch.view_as_real(torch.fft.fft2(values)).square()
+    power = power[..., 0] + power[..., 1] + 1e-12
+    log_power, means, width = power.log(), [], 2 * AROUND + 1
     for axis in (-2, -1):
-        logs = sum(log_power.roll(step, axis) for step in range(-AROUND, AROUND + 1))
-        levels.append(torch.as_tensor(logs / (2 * AROUND + 1) + 0.5772).exp())  # Euler's constant
-    return float(power[power > PEAK * torch.maximum(*levels)].sum() / power.sum())
+        size = power.shape[axis]
+        wrapped = torch.arange(-AROUND - 1, size + AROUND, device=power.device) % size
+        running = log_power.index_select(axis, wrapped).cumsum(axis)
+        means.append((running.narrow(axis, width, size) - running.narrow(axis, 0, size)) / width)
+    level = (torch.maximum(*means) + 0.5772).exp()  # Euler's constant
+    return float((power * (power > PEAK * level)).sum() / power.sum())
 
 
 def _overshoot(x: Tensor, low: float, high: float, span: float) -> float:
@@ -79,16 +84,17 @@ def _ripple(x: Tensor, z: Tensor, span: float, radius: int) -> float:
     """
     size = [max(n // max(radius // 4, 3), 2) for n in z.shape[2:]]
     x, z = (F.interpolate(t, size, mode="bilinear", antialias=True) for t in (x, z))
-    mine, theirs = (torch.stack(torch.gradient(t, dim=(2, 3))).norm(dim=0) for t in (x, z))
+    mine, theirs = (torch.hypot(*torch.gradient(t, dim=(2, 3))) for t in (x, z))
     nearby = F.max_pool2d(theirs, 3, 1, 1)
     return float((mine - 2 * nearby).clamp_min(0).mean()) / span
 
 
-def _edges(x: Tensor) -> float:
+def _edges(x: Tensor, counted: Tensor | None = None) -> float:
     """The kurtosis of the slope's length: 2 for a Gaussian random field, and far more for edges."""
     if min(x.shape[2:]) < 2:
         return 0.0
     squares = torch.stack(torch.gradient(x.mean(1), dim=(1, 2))).square().sum(0)
+    squares = squares if counted is None else squares[counted.any(1)]
     return float((squares / squares.mean().clamp_min(1e-30)).square().mean())
 
 
@@ -105,25 +111,34 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         white = from_opponent(fourier_filter(to_opponent(white), problem.noise_spectrum.rsqrt()))
     coarse = fourier_filter(white, lowpass / lowpass.square().mean().sqrt())
     error = problem.weighted(difference)
-    predicted = fourier_filter(z, lowpass)[counted]
-    seen = predicted + fourier_filter(error, lowpass)[counted]
-    low, high = float(z[counted].min()), float(z[counted].max())
+    predicted, unexplained = fourier_filter(z, lowpass), fourier_filter(error, lowpass)
+    low, high = float(z.where(counted, torch.inf).min()), float(z.where(counted, -torch.inf).max())
     span, floor = max(high - low, 4 * problem.noise_level), problem.noise_level**2 + 1e-12
+    shares = counted.to(y.dtype) / count
+
+    def mean(values: Tensor) -> float:
+        return float((values * shares).sum())
+
+    def variance(values: Tensor) -> float:
+        return mean((values - mean(values)).square())
+
+    seen = variance(predicted + unexplained) + floor
     found = Misfit(
         count,
-        float(white[counted].square().mean()),
-        float(coarse[counted].square().mean()),
-        lost_flux=float(error[counted].mean()) / span,
-        contrast=float((predicted.var(correction=0) + floor) / (seen.var(correction=0) + floor)),
+        mean(white.square()),
+        mean(coarse.square()),
+        lost_flux=mean(error) / span,
+        contrast=(variance(predicted) + floor) / seen,
     )
     if problem.is_volume:  # its blur is never estimated, and it cannot ring below zero
-        return dataclasses.replace(
-            found, unexplained=float((seen - predicted).var() / (seen.var() + floor))
-        )
+        return dataclasses.replace(found, unexplained=variance(unexplained) / seen)
+    if not a.support_radius and a.scale == 1:
+        periodic = _periodic(plain) * max(mean(plain.square()), 0.3)
+        return dataclasses.replace(found, periodic=periodic)
     return dataclasses.replace(
         found,
-        periodic=_periodic(plain) * max(float(plain[counted].square().mean()), 0.3),
         overshoot=_overshoot(x, low, high, span),
         ripple=_ripple(x, z, span, a.support_radius // a.scale),
         edges=_edges(x),
+        measured_edges=_edges(z, counted),
     )

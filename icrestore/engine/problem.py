@@ -1,6 +1,7 @@
 """A measurement and everything that is known about how it was made."""
 
 import dataclasses
+import functools
 import math
 
 import torch
@@ -59,13 +60,24 @@ class Problem:
         """
         if self.clipped is None:
             return self.y
-        below, above = UNDER_BLACK + 9 * (self.clipped > 0), OVER_WHITE + 9 * (self.clipped < 0)
-        z = z.clamp(self.y - below, self.y + above)
-        signed = self.clipped * self.noise.variance(z.detach()).sqrt() * self.noise_scale
-        beyond = (self.y - z) / torch.where(self.clipped == 0, 1, signed)
-        expected = z + signed * gaussian_tail(beyond)
-        expected = expected.maximum(self.y.minimum(z) - self.noise.undershoot)
-        return torch.where(self.clipped == 0, self.y, expected)
+        scale = self.y.new_ones(()) * self.noise_scale
+        parts = torch.broadcast_tensors(self.y, z, self.clipped, scale)
+        if not self.y.is_cpu:  # picking the clipped ones out would mean waiting for the device
+            return torch.where(self.clipped == 0, self.y, self._expected(*parts))
+        where = self._clipped_places
+        expected = self._expected(*(part.take(where) for part in parts))
+        return self.y.flatten().scatter(0, where, expected).view(self.y.shape)
+
+    def _expected(self, y: Tensor, z: Tensor, side: Tensor, scale: Tensor) -> Tensor:
+        z = z.clamp(y - (UNDER_BLACK + 9 * (side > 0)), y + (OVER_WHITE + 9 * (side < 0)))
+        signed = side * self.noise.variance(z.detach()).sqrt() * scale
+        expected = z + signed * gaussian_tail((y - z) / torch.where(side == 0, 1, signed))
+        return expected.maximum(y.minimum(z) - self.noise.undershoot)
+
+    @functools.cached_property
+    def _clipped_places(self) -> Tensor:
+        assert self.clipped is not None
+        return self.clipped.expand_as(self.y).flatten().nonzero()[:, 0]
 
     def weighted(self, precision: Tensor) -> Tensor:
         """Each measurement's weight, from its weight under the noise alone."""

@@ -25,9 +25,13 @@ def data_folder() -> Path | None:
     return Path(folder) if (folder := os.environ.get("ICRESTORE_DATA")) else None
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("ICRESTORE_CACHE") or user_cache_path("icrestore"))
+
+
 def fetch(name: str, url: str, sha256: str | None = None) -> Path:
     """The file at `name` under ICRESTORE_DATA, else in the cache, downloading it there once."""
-    cached = Path(os.environ.get("ICRESTORE_CACHE") or user_cache_path("icrestore"), name)
+    cached = cache_folder() / name
     if (data := data_folder()) and (data / name).is_file():
         return data / name
     if not cached.is_file():

@@ -20,7 +20,7 @@ from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
 from icrestore.io import store
-from icrestore.networks import checkpoints, devices, published
+from icrestore.networks import checkpoints, devices, fused, published
 from icrestore.options import FAST, Options
 
 Net = TypeVar("Net", bound=nn.Module)
@@ -36,7 +36,10 @@ def bundled_path(name: str) -> Path:
 def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Net:
     # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
     with torch.random.fork_rng([]), torch.inference_mode(False):
-        return checkpoints.install(kind(), checkpoints.read(path), path, device)
+        net = checkpoints.install(kind(), checkpoints.read(path), path, device)
+    if isinstance(net, UnrolledNet) and device.type == "cpu":
+        fused.fuse(net.unet)
+    return net
 
 
 def own(kind: type[Net], path: Path, device: torch.device) -> Net:

@@ -1,6 +1,6 @@
-/* 3x3 convolution by Winograd's F(4x4, 3x3) (Lavin and Gray, 2016), for training on a CPU.
+/* 3x3 convolution by Winograd's F(4x4, 3x3) (Lavin and Gray, 2016), on a CPU.
  * Pictures are float32 NHWC, zero-padded by one pixel; channel counts are multiples of 16.
- * Filters and their gradients stay in the transformed domain, as [36][in][out]. Not re-entrant. */
+ * Filters and their gradients stay in the transformed domain, as [36][in][out]. */
 
 #ifdef __AVX512F__
 enum { LANES = 16, TALLEST = 12 };
@@ -8,13 +8,22 @@ enum { LANES = 16, TALLEST = 12 };
 enum { LANES = 8, TALLEST = 6 };
 #endif
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int bits __attribute__((vector_size(4 * LANES), aligned(4)));
 #define AT(p) (*(vec *)(p))
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 12")
 enum { TILES = 48, WIDEST = 256, SKEW = 16 }; /* SKEW keeps the 36 planes off one cache set */
-static float left[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
-static float right[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
-static float nothing[WIDEST], discard[WIDEST];
+static __thread float inputs[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
+static __thread float outputs[36 * (TILES * WIDEST + SKEW)] __attribute__((aligned(64)));
+static float nothing[WIDEST];
+
+int is_threaded(void) {
+#ifdef _OPENMP
+    return 1;
+#else
+    return 0;
+#endif
+}
 
 /* The three one-dimensional transforms: B^T, A^T and A. */
 INLINE void spread(const vec *d, vec *t, int step) {
@@ -61,10 +70,14 @@ INLINE void load(float *x, int h, int w, int c, int first, int count, int n, flo
     }
 }
 
-static void store(const float *from, int h, int w, int c, int first, int count, float *y) {
-    float *at[16];
+/* `thresholds` and `added` may be null: see `convolve` in winograd.py. */
+static void store(const float *from, int h, int w, int c, int first, int count,
+                  const float *thresholds, float *added, float *y) {
+    float *at[16], *extra[16], discard[WIDEST];
     for (int tile = 0; tile < count; tile++) {
+        int picture = (first + tile) / (((h + 3) / 4) * ((w + 3) / 4));
         locate(y, h, w, c, first + tile, 4, discard, at);
+        if (added) locate(added, h, w, c, first + tile, 4, nothing, extra);
         for (int k = 0; k < c; k += LANES) {
             vec m[6], t[24];
             UNROLL for (int j = 0; j < 6; j++) {
@@ -74,6 +87,12 @@ static void store(const float *from, int h, int w, int c, int first, int count, 
             }
             UNROLL for (int i = 0; i < 4; i++) {
                 gather(t + 6 * i, m, 1);
+                if (added) UNROLL for (int j = 0; j < 4; j++) m[j] += AT(extra[i * 4 + j] + k);
+                if (thresholds) UNROLL for (int j = 0; j < 4; j++) {
+                    const float *gain = thresholds + 2 * c * picture + k;
+                    vec v = m[j] * (1 + AT(gain)) + AT(gain + c);
+                    m[j] = (vec)((bits)v & ~(v < 0)); /* a NaN stays one, as in torch */
+                }
                 UNROLL for (int j = 0; j < 4; j++) AT(at[i * 4 + j] + k) = m[j];
             }
         }
@@ -105,21 +124,25 @@ INLINE void multiply(int m, int depth, int n, const float *a, int row, int col, 
     ROWS(TALLEST) ROWS(TALLEST * 2 / 3) ROWS(4) ROWS(2) ROWS(1)
 }
 
-void convolve(float *x, const float *filters, float *y, int n, int h, int w, int in, int out) {
+void convolve(float *x, const float *filters, const float *thresholds, float *added, float *y,
+              int n, int h, int w, int in, int out, int threads) {
     int tiles = n * ((h + 3) / 4) * ((w + 3) / 4);
+#pragma omp parallel for num_threads(threads) schedule(dynamic)
     for (int first = 0; first < tiles; first += TILES) {
+        float *left = inputs, *right = outputs;
         int count = tiles - first < TILES ? tiles - first : TILES;
         load(x, h, w, in, first, count, 6, left);
         for (int p = 0; p < 36; p++)
             multiply(count, in, out, left + p * (TILES * in + SKEW), in, 1, filters + p * in * out,
                      right + p * (TILES * out + SKEW), 0);
-        store(right, h, w, out, first, count, y);
+        store(right, h, w, out, first, count, thresholds, added, y);
     }
 }
 
 /* Adds the gradient of <dy, convolve(x, filters)> with respect to the filters. */
 void accumulate(float *x, float *dy, float *gradient, int n, int h, int w, int in, int out) {
     int tiles = n * ((h + 3) / 4) * ((w + 3) / 4);
+    float *left = inputs, *right = outputs;
     for (int first = 0; first < tiles; first += TILES) {
         int count = tiles - first < TILES ? tiles - first : TILES;
         load(x, h, w, in, first, count, 6, left);

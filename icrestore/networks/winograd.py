@@ -1,44 +1,69 @@
-"""Faster 3x3 convolutions on one CPU core, for training and for the paper's tables.
+"""Faster 3x3 convolutions on a CPU, and their gradients.
 
 torch's CPU backend convolves directly; Winograd's algorithm needs a quarter of the
-multiplications. `winograd.c` is compiled on first use. Without a C compiler, torch's own
-convolutions compute the same thing. `restore` never uses this module.
+multiplications. See `compiled` for how it is built.
 """
 
 import contextlib
 import ctypes
-import functools
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from icrestore.networks.compiled import library
 
 _G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 _TRANSFORM = torch.kron(_G, _G)
 _WIDEST = 256
 
 
-@functools.cache
-def library() -> ctypes.CDLL | None:
-    """The compiled kernels, or None where they cannot be built."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        target, source = Path(folder, "winograd.so"), Path(__file__).with_suffix(".c")
-        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
-        try:
-            subprocess.run(["cc", *flags, "-o", target, source], check=True, capture_output=True)
-            return ctypes.CDLL(str(target))
-        except (OSError, subprocess.CalledProcessError):
-            return None
+def suits(layer: nn.Module) -> bool:
+    return (
+        isinstance(layer, nn.Conv2d)
+        and isinstance(layer.weight, nn.Parameter)
+        and (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), (1, 1))
+        and layer.bias is None
+        and all(n % 16 == 0 and n <= _WIDEST for n in layer.weight.shape[:2])
+        and layer.weight.device.type == "cpu"
+    )
 
 
-def _call(name: str, x: Tensor, second: Tensor, third: Tensor, out: int) -> None:
+def _call(name: str, x: Tensor, others: tuple[Tensor | None, ...], *numbers: int) -> None:
     n, channels, h, w = x.shape
-    pointers = (ctypes.c_void_p(t.data_ptr()) for t in (x, second, third))
-    getattr(library(), name)(*pointers, n, h, w, channels, out)
+    pointers = (ctypes.c_void_p(None if t is None else t.data_ptr()) for t in (x, *others))
+    getattr(library(), name)(*pointers, n, h, w, channels, *numbers)
+
+
+def transformed(weight: Tensor) -> Tensor:
+    """A layer's filters in Winograd's domain, shaped (36, in, out)."""
+    taps = weight.detach().permute(2, 3, 1, 0)
+    return (_TRANSFORM @ taps.reshape(9, -1)).view(36, *taps.shape[2:])
+
+
+def convolve(
+    x: Tensor, filters: Tensor, thresholds: Tensor | None = None, added: Tensor | None = None
+) -> Tensor:
+    """y = filters * x + added, in float32 and without gradients.
+
+    With `thresholds`, a row of gains and then shifts for each picture: relu((1 + gain) y + shift).
+    """
+    x, (_, channels, out) = x.contiguous(memory_format=torch.channels_last), filters.shape
+    if x.shape[1] != channels:
+        raise ValueError(f"filters for {channels} channels were given {x.shape[1]}")
+    y = torch.empty(
+        (len(x), out, *x.shape[2:]),
+        dtype=x.dtype,
+        device=x.device,
+        memory_format=torch.channels_last,
+    )
+    if thresholds is not None:
+        thresholds = thresholds.expand(len(x), 2 * out).contiguous()
+    if added is not None:
+        added = added.expand_as(y).contiguous(memory_format=torch.channels_last)
+    _call("convolve", x, (filters, thresholds, added, y), out, torch.get_num_threads())
+    return y
 
 
 class Filters:
@@ -52,11 +77,7 @@ class Filters:
 
     def refresh(self) -> None:
         """Call after the weights change."""
-        w = self.weight.detach()
-        self.banks = [
-            (_TRANSFORM @ taps.reshape(9, -1)).view(36, *taps.shape[2:])
-            for taps in (w.permute(2, 3, 1, 0), w.flip(2, 3).permute(2, 3, 0, 1))
-        ]
+        self.banks = transformed(self.weight), transformed(self.weight.flip(2, 3).transpose(0, 1))
 
     def flush(self) -> None:
         """Moves the collected gradient to the weights."""
@@ -74,12 +95,9 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, _: Tensor, filters: Filters, transposed: bool) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
-        bank = filters.banks[transposed]
-        y = torch.empty((len(x), bank.shape[2], *x.shape[2:]), memory_format=torch.channels_last)
-        _call("convolve", x, bank, y, bank.shape[2])
         ctx.save_for_backward(x)
         ctx.filters, ctx.transposed = filters, transposed
-        return y
+        return convolve(x, filters.banks[transposed])
 
     @staticmethod
     def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor | None, None, None, None]:
@@ -87,7 +105,7 @@ class _Convolution(torch.autograd.Function):
         if filters.collecting:
             (x,) = ctx.saved_tensors
             before, after = (dy, x) if ctx.transposed else (x, dy)
-            _call("accumulate", before, after, filters.gradient, after.shape[1])
+            _call("accumulate", before, (after, filters.gradient), after.shape[1])
         if not ctx.needs_input_grad[0]:
             return None, None, None, None
         return _Convolution.apply(dy, filters.weight, filters, not ctx.transposed), None, None, None
@@ -107,17 +125,9 @@ def accelerate(model: nn.Module) -> list[Filters]:
     """Reroutes the model's suitable convolutions, and returns what the loop must keep current."""
     rerouted = []
     for layer in model.modules():
-        if (
-            isinstance(layer, nn.Conv2d)
-            and isinstance(layer.weight, nn.Parameter)
-            and (layer.kernel_size, layer.stride, layer.padding) == ((3, 3), (1, 1), (1, 1))
-            and layer.bias is None
-            and all(n % 16 == 0 and n <= _WIDEST for n in layer.weight.shape[:2])
-            and layer.weight.device.type == "cpu"
-            and library() is not None
-        ):
-            rerouted.append(Filters(layer.weight))
-            layer.forward = rerouted[-1]  # type: ignore[method-assign,assignment]
+        if suits(layer) and library() is not None:
+            rerouted.append(Filters(layer.weight))  # type: ignore[arg-type]
+            layer.forward = rerouted[-1]
     return rerouted
 
 

@@ -1,42 +1,26 @@
 """Speed, side by side with what the paper runs and with what a user would otherwise run."""
 
 import functools
-import itertools
-import math
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from unittest import mock
 
 import deepinv
 import numpy as np
 import torch
-import torch.nn.functional as F
-from torch.utils.flop_counter import FlopCounterMode
 
 import icrestore
-from icrestore.engine.solvers import solve
 from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.io.picture import Picture
-from icrestore.paper import volumes
+from icrestore.paper import file_speed, volumes
+from icrestore.paper.timing import seconds
 from icrestore.psf import kernels
 
 KERNEL, NOISE = "shake2", icrestore.LaplaceGaussian(7.65, 7.65)
 Restorer = Callable[[np.ndarray], np.ndarray]
-
-
-def _seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times)
 
 
 def _tensor(image: np.ndarray) -> torch.Tensor:
@@ -47,11 +31,6 @@ def _ours(y: np.ndarray, method: str = "fast") -> np.ndarray:
     return icrestore.restore(
         y, kernel=KERNEL, noise=NOISE, boundary="circular", method=method, device="cpu"
     ).image
-
-
-def _in_float32(y: np.ndarray) -> np.ndarray:
-    with mock.patch.object(solve, "BFLOAT16_FROM", math.inf):
-        return _ours(y)
 
 
 def _wiener(y: np.ndarray, balance: float) -> np.ndarray:
@@ -84,21 +63,10 @@ def _tuned(
     return best, lambda measured: restorer(measured, best)
 
 
-def _convolution_peak(dtype: torch.dtype = torch.float32) -> float:
-    """The best rate, in operations a second, over a few large 3x3 convolutions."""
-    rates = []
-    for width, side in itertools.product((64, 128, 256), (64, 128)):
-        shapes = (1, width, side, side), (width, width, 3, 3)
-        x, w = (torch.randn(s).to(dtype, memory_format=torch.channels_last) for s in shapes)
-        seconds = _seconds(functools.partial(F.conv2d, x, w, padding=1), 9)
-        rates.append(18 * (width * side) ** 2 / seconds)
-    return max(rates)
-
-
 def _start_up() -> Iterator[str]:
     def command(*arguments: str) -> float:
         call = [sys.executable, *arguments]
-        return _seconds(lambda: subprocess.run(call, check=True, capture_output=True))
+        return seconds(lambda: subprocess.run(call, check=True, capture_output=True))
 
     with tempfile.TemporaryDirectory() as folder:
         small = str(Path(folder, "small.png"))
@@ -118,10 +86,6 @@ def bench() -> Iterator[str]:
     y = icrestore.corrupt(photo, kernel=KERNEL, noise=NOISE)
     yield f"481x321 colour, {KERNEL}, {NOISE}, {torch.get_num_threads()} threads"
     restorers: dict[str, Restorer] = {"fast": _ours}
-    precisions = {"fast": torch.float32}
-    if solve.has_bfloat16():
-        restorers["fast in float32"] = _in_float32
-        precisions = {"fast": torch.bfloat16, "fast in float32": torch.float32}
     restorers["dys-gs-tv"] = functools.partial(_ours, method="dys-gs-tv")
     for name, restorer, grid in (
         ("scikit-image Wiener, balance", _wiener, [0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64]),
@@ -133,29 +97,23 @@ def bench() -> Iterator[str]:
     times = {}
     for name, run in restorers.items():
         psnr = icrestore.evaluate(run(y), photo).psnr
-        times[name] = _seconds(functools.partial(run, y), 7 if name in precisions else 1)
+        times[name] = seconds(functools.partial(run, y), 7 if name == "fast" else 1)
         yield f"{name}: {psnr:.3f} dB in {times[name]:.2f} s"
 
     x = _tensor(y)[..., :320, :480]  # at 321x481 deepinv would split it into four larger pieces
     for ours, name, net, calls in (
-        (precisions, "DRUNet", deepinv.models.DRUNet(pretrained=None), 8),
-        (["dys-gs-tv"], "GSDRUNet", deepinv.models.GSDRUNet(pretrained=None), 400),
+        ("fast", "DRUNet", deepinv.models.DRUNet(pretrained=None), 8),
+        ("dys-gs-tv", "GSDRUNet", deepinv.models.GSDRUNet(pretrained=None), 400),
     ):
-        each = _seconds(functools.partial(net.eval().requires_grad_(False), x.clone(), 0.05), 3)
-        for one in ours:
-            ratio = calls * each / times[one]
-            yield f"{one}: {ratio:.0f} times as fast as {calls} calls of {name} at {each:.2f} s"
-
-    with FlopCounterMode(display=False) as counter:
-        _ours(y)
-    for name, dtype in precisions.items():
-        rate, peak = counter.get_total_flops() / times[name] / 1e9, _convolution_peak(dtype) / 1e9
-        yield f"{name}: {rate:.0f} GFLOP/s, {rate / peak:.0%} of the {dtype} peak of {peak:.0f}"
+        each = seconds(functools.partial(net.eval().requires_grad_(False), x.clone(), 0.05), 3)
+        ratio = calls * each / times[ours]
+        yield f"{ours}: {ratio:.0f} times as fast as {calls} calls of {name} at {each:.2f} s"
     yield from _start_up()
 
 
 BENCHMARKS: dict[str, Callable[[], Iterator[str]]] = {
     "pictures": bench,
+    "files": file_speed.files,
     "volume-speed": volumes.speed,
     "volume-memory": volumes.memory,
     "volume-quality": volumes.quality,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.signal import correlate
+import scipy
 
 from icrestore.degradation import FLAG, SRGB, Degradation
 from icrestore.estimate import choice
@@ -19,6 +19,7 @@ FEWEST = 48 * 48  # values; the assessor's reading of fewer is too uncertain
 WINDOW, STAGES = 96, 3  # of the trial restorations
 UNLIKE = 0.9  # a turned kernel is tried if it correlates with the given one less than this
 CLEANER = 0.97  # the share of the roughness under which a turned kernel is the better one
+WORTH_A_TRIAL = 1.025  # the same at a glance; no wrong kernel passed it on training photographs
 QUIET = 0.03  # under more noise, a tone curve makes little difference
 TONED = 0.98  # the share of the edges under which a tone curve is plainly the better model
 TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -55,7 +56,7 @@ def of_noise(measurement: Measurement, used: Degradation, priors: Priors) -> Ite
 
 def _likeness(a: np.ndarray, b: np.ndarray) -> float:
     """The normalised cross-correlation, at the best shift."""
-    return float(correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+    return float(scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
@@ -76,13 +77,17 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
     if not tried or (crop := trial.Crop.of(measurement, used, priors, WINDOW)) is None:
         return
 
-    def roughness(kernel: np.ndarray) -> float:
-        return crop.roughness(dataclasses.replace(own, kernel=kernel), STAGES)
+    def cleanest(part: trial.Crop, stages: int) -> tuple[float, str]:
+        """The turn with the least roughness, as a share of the given kernel's."""
+        given = part.roughness(own, stages)
+        turned = ((dataclasses.replace(own, kernel=k), name) for name, k in tried.items())
+        return min((part.roughness(blur, stages) / given, name) for blur, name in turned)
 
-    scores = {name: roughness(kernel) for name, kernel in tried.items()}
-    best = min(scores, key=scores.__getitem__)
-    if scores[best] < CLEANER * roughness(own.kernel):
-        yield f"the kernel gives a cleaner result when it is {best}: check which way it is stored"
+    if cleanest(crop.one_channel(), 1)[0] > WORTH_A_TRIAL:
+        return
+    share, name = cleanest(crop, STAGES)
+    if share < CLEANER:
+        yield f"the kernel gives a cleaner result when it is {name}: check which way it is stored"
 
 
 def of_response(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:

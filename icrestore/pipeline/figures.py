@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
+import scipy
 import torch
-from scipy import signal
 
 from icrestore.degradation import Degradation
 from icrestore.errors import IcrestoreError, describe
@@ -43,7 +43,9 @@ def _predicted(after: np.ndarray, kernel: np.ndarray, scale: int) -> np.ndarray:
     """Close enough to sort the pixels by brightness. The residual itself is the solver's."""
     sides = [(n - 1 - n // 2, n // 2) for n in kernel.shape]
     known = np.abs(after := after.astype(np.float64)) < 1e36
-    blurred = signal.fftconvolve(np.pad(np.where(known, after, 0), sides, "edge"), kernel, "valid")
+    blurred = scipy.signal.fftconvolve(
+        np.pad(np.where(known, after, 0), sides, "edge"), kernel, "valid"
+    )
     return np.where(known, blurred, np.nan)[::scale, ::scale]
 
 

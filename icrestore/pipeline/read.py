@@ -150,6 +150,7 @@ def read(picture: Picture, keep_spots: bool = False) -> Measurement:
         notes.append(f"it is a Bayer mosaic ({pattern}), so its four sites were restored apart")
     groups = [slice(channel, channel + 1) for channel in range(colours)]
     if layout.rgb:
+        planes = np.ascontiguousarray(planes)  # NumPy is many times slower on interleaved colours
         grey = np.array_equal(planes[:, 1:3], planes[:, :2], equal_nan=True)
         groups = [slice(0, 1)] if grey else [slice(0, 3)] if _is_one_scene(planes) else groups
     bounds, is_mosaic = clipping_limits(planes[:, :colours]), bool(pattern)

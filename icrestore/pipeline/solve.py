@@ -107,8 +107,9 @@ def _part(
     solver.developed = degradation.is_developed and measurement.picture.saturation is None
     trust = sky_noise.trust(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
-    for rows, columns in cuts:
-        tile = counts[:, rows.source[:, None], columns.source]
+    checked = range(len(cuts)) if degradation.kernel.size > 1 else tiles.sample(len(cuts))
+    for index, (rows, columns) in enumerate(cuts):
+        tile = counts.take(rows.source, 1).take(columns.source, 2)
         places = [
             s.source / max(n - 1, 1) for s, n in zip((rows, columns), counts.shape[1:], strict=True)
         ]
@@ -128,7 +129,8 @@ def _part(
         )
         x, plain, scene = solver(problem, float(weight.sum()) * len(tile), error)
         total[:, *where[2:]] += weight * used(x)
-        found += misfit.measure(plain, scene)
+        if index in checked:
+            found += misfit.measure(plain, scene)
         if solution.residual is not None:
             fine = F.interpolate(misfit.residual(plain, scene), scale_factor=scale)
             down, across = (slice(span.start // scale, span.stop // scale) for span in where[2:])

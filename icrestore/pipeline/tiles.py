@@ -18,6 +18,7 @@ WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
 HALVINGS, SMALLEST = 3, 96  # of that side if memory is short; beyond, a tile is mostly margin
 BLEND, CONTEXT = 8, 24  # half the cross-fade, and what the prior sees beyond it
+SAMPLED = 4  # one tile in so many, and at least so many
 BLOCK = 6_000_000  # voxels that are solved in one piece, at about 350 bytes each
 VOLUME_BLEND, VOLUME_HALO = (4, 8, 8), (8, 16, 16)
 
@@ -72,6 +73,11 @@ def cut(
         for n, r in zip(shape, radii, strict=True)
     )
     return list(itertools.product(rows, columns))
+
+
+def sample(count: int) -> list[int]:
+    """Which of so many tiles stand for them all, where only noise is removed."""
+    return np.linspace(0, count - 1, max(SAMPLED, count // SAMPLED)).round().astype(int).tolist()
 
 
 def cut_volume(

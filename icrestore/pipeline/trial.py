@@ -43,6 +43,12 @@ class Crop:
         units = measurement.normalisation(crop, own)
         return cls(crop, tuple(places), group, measurement.limits, own, units, priors)
 
+    def one_channel(self) -> Self:
+        """The green of a colour picture."""
+        index = len(self.counts) // 2
+        group = slice(self.group.start + index, self.group.start + index + 1)
+        return dataclasses.replace(self, counts=self.counts[index : index + 1], group=group)
+
     def _slopes(self, degradation: Degradation, stages: int, lights: bool) -> tuple[Tensor, float]:
         """Those of the result, as it would be stored, and the noise's level."""
         opened = dataclasses.replace(degradation, boundary="open")

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy.signal import fftconvolve
 from torch import Tensor
 
 from icrestore.engine import padding
@@ -104,7 +104,7 @@ def _straight_smear(score: Callable[[Tensor], float]) -> Tensor:
 
 def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
     """Stripes and smooth gradients agree with any blur that leaves them as they are."""
-    again = fftconvolve(clean.numpy(), kernel.numpy(), "valid")
+    again = scipy.signal.fftconvolve(clean.numpy(), kernel.numpy(), "valid")
     top, left = (n // 2 for n in kernel.shape)
     return bool((again - clean.numpy()[top:, left:][: len(again), : again.shape[1]]).std() < IDLE)
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import torch
-from scipy.signal import fftconvolve
 from torch import Tensor
 
 from icrestore.psf import shapes
@@ -25,7 +25,7 @@ def candidates(kernel: Tensor) -> list[Tensor]:
     shaped = [shapes.gaussian(size * r) for r in ratios]
     shaped += [shapes.disk(2 * size * r) for r in ratios]
     least = ALIKE * np.linalg.norm(k)
-    alike = (s for s in shaped if fftconvolve(k, s).max() > least * np.linalg.norm(s))
+    alike = (s for s in shaped if scipy.signal.fftconvolve(k, s).max() > least * np.linalg.norm(s))
     usual = *map(shapes.gaussian, USUAL_WIDTHS), *map(shapes.disk, USUAL_RADII)
     return [torch.from_numpy(s).float() for s in (*alike, *usual)]
 

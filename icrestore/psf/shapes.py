@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from scipy.ndimage import gaussian_filter
-from scipy.signal import convolve2d
 
 
 def _grid(radius: int, samples: int = 1) -> np.ndarray:
@@ -76,4 +76,4 @@ def enlarged(kernel: np.ndarray | None, scale: int) -> np.ndarray:
         return reduction(scale)
     fine = np.zeros([(n - 1) * scale + 1 for n in kernel.shape])
     fine[::scale, ::scale] = kernel
-    return convolve2d(fine, reduction(scale, 0))
+    return scipy.signal.convolve2d(fine, reduction(scale, 0))

@@ -45,3 +45,24 @@ def test_agrees_with_a_dense_solve(scale, shape, case, channels):
 
     got = data_step(blur, residual, weight, prior, 0 if case == "uniform" else 60, spectrum)
     assert (got.flatten() - expected).norm() < 3e-3 * expected.norm()
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-7])
+def test_ending_early_leaves_about_the_tolerance(tolerance):
+    """The objective's excess over its minimum is bounded by the residual over the least weight."""
+    blur, residual = (
+        blur_operator(torch.ones(5, 5).double() / 25, (40, 48)),
+        torch.randn(2, 3, 40, 48),
+    )
+    residual, prior = residual.double(), 3 / (0.05 + laplacian(residual.double()))
+    weight = 0.2 + 2 * torch.rand_like(residual)
+
+    def objective(d):
+        misfit = (weight * (blur.forward(d) - residual) ** 2).mean()
+        return float(misfit + (d * fourier_filter(d, 1 / prior)).mean())
+
+    exact = objective(data_step(blur, residual, weight, prior, 80))
+    early = data_step(blur, residual, weight, prior, 80, tolerance=tolerance)
+    assert tolerance / 100 < objective(early) - exact < 6 * tolerance
+    alone = data_step(blur, residual[:1], weight[:1], prior, 80, tolerance=tolerance)
+    torch.testing.assert_close(early[:1], alone)

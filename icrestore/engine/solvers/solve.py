@@ -133,6 +133,7 @@ def fast(
 ) -> Tensor:
     problem = dataclasses.replace(problem, noise_scale=problem.noise_scale * strength)
     half = problem.y.is_cpu and problem.noise_level >= BFLOAT16_FROM and has_bfloat16()
+    half = half and not (isinstance(net, UnrolledNet) and net.unet.is_fused)
     start = problem.operator.start(problem.y)
     return loop.run(net(problem, stages, half), start, loop.Stop(stages), _unrated(observe))
 

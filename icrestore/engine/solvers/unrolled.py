@@ -10,20 +10,17 @@ from torch import Tensor, nn
 
 from icrestore.engine.data_step import data_step, iterative_data_step
 from icrestore.engine.operators import laplacian
+from icrestore.engine.operators.fourier import is_constant
 from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned
 from icrestore.engine.problem import Problem
 
 STAGES, CAMERA_STAGES = 6, 2
 WIDTHS = (48, 80, 112)
-# Conjugate-gradient steps as (restoring, training), by (pixels are missing, the noise is uneven).
-STEPS = {
-    (False, False): (0, 0),
-    (False, True): (8, 6),
-    (True, False): (12, 8),
-    (True, True): (22, 12),
-}
-VARYING_STEPS = 6  # under a blur that changes across the frame
-MOST_WEIGHT = 40  # times the usual: with more spread than this, so few steps do not converge
+# Conjugate gradients end at TOLERANCE, which costs under 0.04 dB on held-out pictures, or else at:
+MOST_STEPS, TRAINING_STEPS, VARYING_STEPS = 22, 8, 6  # the last, where the blur changes across
+TOLERANCE = 2e-5
+# A dark pixel's weight, in times the usual. More would gain nothing there, and take more steps.
+MOST_WEIGHT, MOST_WEIGHT_UNDER_BLUR = 8, 2.5
 
 
 class UnrolledNet(nn.Module):
@@ -95,21 +92,26 @@ class UnrolledNet(nn.Module):
         a, noise = problem.operator, problem.noise
         predicted = a.forward(z)
         if first:  # no estimate yet to tell outliers, or the photon count, by
-            smooth = F.avg_pool2d(F.pad(problem.y, (2,) * 4, "replicate"), 5, 1)
+            smooth = problem.y if noise.uniform else _local_mean(problem.y)
             residual, variance = problem.y - predicted, noise.variance(smooth)
         else:
             y = predicted + (problem.unclipped(predicted) - predicted) / problem.noise_scale
             residual, variance = noise.linearise(predicted, y, prediction_error)
             residual = residual * problem.noise_scale
-        variance = variance.clamp_min(problem.noise_level**2 / MOST_WEIGHT)
+        most = MOST_WEIGHT if is_constant(a.gram, 2) else MOST_WEIGHT_UNDER_BLUR
+        variance = variance.clamp_min(problem.noise_level**2 / most)
         weight = problem.weighted(1 / (variance * problem.noise_scale**2))
         channels = torch.is_tensor(problem.noise_scale) and problem.noise_scale.shape[1] > 1
         uneven = channels or not noise.uniform or problem.trust is not None
-        steps = STEPS[problem.mask is not None, uneven][self.training]
-        blur, step = a.in_light()[0], data_step
+        blur, spectrum = a.in_light()[0], problem.noise_spectrum
+        parts = blur, problem.masked(residual), weight, prior
         if not blur.shift_invariant:
-            step, steps = iterative_data_step, VARYING_STEPS
-        change = step(blur, problem.masked(residual), weight, prior, steps, problem.noise_spectrum)
+            change = iterative_data_step(*parts, VARYING_STEPS, spectrum)
+        elif uneven or problem.mask is not None:
+            steps = TRAINING_STEPS if self.training else MOST_STEPS
+            change = data_step(*parts, steps, spectrum, TOLERANCE)
+        else:
+            change = data_step(*parts, 0, spectrum)
         return a.moved(z, change), weight
 
     def _clean(
@@ -134,6 +136,13 @@ class UnrolledNet(nn.Module):
         ]
         noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
         return x - sigma * noise - out[:, 3:].tanh() * change, memory
+
+
+def _local_mean(y: Tensor) -> Tensor:
+    """Over 5x5 pixels."""
+    padded, (h, w) = F.pad(y, (2,) * 4, "replicate"), y.shape[2:]
+    rows = torch.stack([padded[..., i : i + h, :] for i in range(5)]).mean(0)
+    return torch.stack([rows[..., j : j + w] for j in range(5)]).mean(0)
 
 
 def _descriptors(problem: Problem, level: Tensor) -> Tensor:
