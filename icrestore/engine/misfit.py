@@ -28,8 +28,7 @@ class Misfit:
     ripple: float = 0.0  # see `_ripple`
     lost_flux: float = 0.0  # as a share of the picture's range
     contrast: float = 0.0  # the variance of the predicted picture, smoothed, over the measured's
-    edges: float = 0.0  # see `_edges`
-    measured_edges: float = 0.0  # the same in the predicted measurement
+    edges: float = 0.0  # see `edge_kurtosis`
     unexplained: float = 1.0  # of a volume: the residual's share of the smoothed variance
 
     def __add__(self, other: "Misfit") -> "Misfit":
@@ -89,12 +88,11 @@ def _ripple(x: Tensor, z: Tensor, span: float, radius: int) -> float:
     return float((mine - 2 * nearby).clamp_min(0).mean()) / span
 
 
-def _edges(x: Tensor, counted: Tensor | None = None) -> float:
+def edge_kurtosis(x: Tensor) -> float:
     """The kurtosis of the slope's length: 2 for a Gaussian random field, and far more for edges."""
     if min(x.shape[2:]) < 2:
         return 0.0
     squares = torch.stack(torch.gradient(x.mean(1), dim=(1, 2))).square().sum(0)
-    squares = squares if counted is None else squares[counted.any(1)]
     return float((squares / squares.mean().clamp_min(1e-30)).square().mean())
 
 
@@ -139,6 +137,5 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
         found,
         overshoot=_overshoot(x, low, high, span),
         ripple=_ripple(x, z, span, a.support_radius // a.scale),
-        edges=_edges(x),
-        measured_edges=_edges(z, counted),
+        edges=edge_kurtosis(x),
     )

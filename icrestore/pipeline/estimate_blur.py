@@ -18,7 +18,7 @@ from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.suspicion import LIKELY, LONG, PLAINLY
-from icrestore.psf import blind, shapes, turning
+from icrestore.psf import blind, shapes, sparse, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
 
@@ -28,6 +28,7 @@ GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
 ROUGH_KERNEL_ERROR = 0.15  # what the error of a LONG kernel may be
+SOFT = "it may be blurred, or soft by nature: to sharpen it, give --kernel gaussian:{:.1f}"
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
@@ -110,7 +111,10 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
     may_turn = found.scale == 1 and seems.may_have_turned
     blur = turning.find(whole, finding, wide) if may_turn else None
     if blur is None and seems.agrees_with(finding, min(whole.y[wide].shape)):
-        blur = finding.trimmed()
+        if seems.may_be_soft_by_nature(finding, whole.y[window]):
+            measurement.notes.append(SOFT.format(sparse.width(finding.kernel) * found.scale))
+        else:
+            blur = finding.trimmed()
     if blur is None:
         measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))
     elif seems.is_compressed:

@@ -8,11 +8,15 @@ import dataclasses
 import itertools
 
 import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
 
+from icrestore.engine.misfit import edge_kurtosis
 from icrestore.estimate import assessor, regions
 from icrestore.estimate.choice import PROBABLY
 from icrestore.pipeline.estimate_noise import Survey
-from icrestore.psf import blind, sparse
+from icrestore.psf import blind, defocus, sparse
 
 # The probability of a blur under which none is looked for. It is STRONGLY_SUSPECTED if only
 # corners show one, and in a JPEG, since cameras soften what they save.
@@ -21,6 +25,7 @@ LIKELY, PLAINLY = 0.65, 0.85  # probabilities worth telling the user of: a shake
 # From the wrong kernels found in simulations of the training photographs and of drawn scenes.
 LONG, WIDE = 25, 1 / 30  # a kernel's side; and its standard deviation over its window's side
 ROUND, HARDLY = 0.7, 0.15  # a ratio of a kernel's widths; and the probability of a doubtful shake
+RANDOM_FIELD = 2.8  # of `edge_kurtosis`; blurred photographs have 3.3 and more
 REDUCTIONS, REDUCED_SIDE, LEAST_REDUCED = (2, 4), 288, 160
 CORNER, LEAST_TURNED = 160, 256  # the sides of a corner, and of the least picture that has them
 
@@ -66,6 +71,16 @@ class Suspicion:
         if max(finding.kernel.shape) > LONG:  # in a soft scene, it can be a copy of its shapes
             return self.shaken >= (PROBABLY if self.is_compressed else STRONGLY_SUSPECTED)
         return short > ROUND * long or self.shaken >= HARDLY
+
+    def may_be_soft_by_nature(self, finding: blind.Finding, y: Tensor) -> bool:
+        """A shake or a disk leaves zeros in the spectrum that prove it, but a Gaussian leaves none.
+        So that needs a sure assessor, and a grey picture `y` that is no smooth random field."""
+        short, long = sparse.widths(finding.kernel)
+        is_round = finding.is_lens or (short > ROUND * long and self.shaken < SUSPECTED)
+        if not (is_round and defocus.is_bell(finding.kernel)):
+            return False
+        smooth = torch.from_numpy(ndimage.gaussian_filter(y.numpy(), 1.0))  # less noise
+        return self.verdict.blurred < PROBABLY or edge_kurtosis(smooth[None, None]) < RANDOM_FIELD
 
 
 def of(survey: Survey, counts: np.ndarray, window: tuple[slice, slice]) -> Suspicion | None:

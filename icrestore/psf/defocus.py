@@ -1,5 +1,6 @@
 """Chooses the Gaussian or the disk that a picture is blurred by."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from icrestore.psf import shapes
-from icrestore.psf.sparse import width
+from icrestore.psf.sparse import width, widths
 
 USUAL_WIDTHS, USUAL_RADII = (0.7, 1.0, 1.3, 1.6, 2.0), (2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6)
 ALIKE = 0.85  # a normalised cross-correlation
@@ -30,10 +31,15 @@ def candidates(kernel: Tensor) -> list[Tensor]:
     return [torch.from_numpy(s).float() for s in (*alike, *usual)]
 
 
-def _likeliest(widths: Tensor, odds: Tensor) -> int:
+def is_bell(kernel: Tensor) -> bool:
+    """Whether it is as peaked as a Gaussian. A disk of the same width has half the height."""
+    return float(kernel.max()) * 2 * math.pi * math.prod(widths(kernel)) > 0.75
+
+
+def _likeliest(sizes: Tensor, odds: Tensor) -> int:
     totals = odds.sum(1)
     tied = totals >= totals.max() - TIE * totals.max().abs()
-    return int(widths.where(tied, torch.inf).argmin())
+    return int(sizes.where(tied, torch.inf).argmin())
 
 
 def chosen(kernels: Sequence[Tensor], odds: Tensor) -> int:
@@ -42,10 +48,10 @@ def chosen(kernels: Sequence[Tensor], odds: Tensor) -> int:
     What is out of focus is softer than the subject. A kernel that fits both would make the subject
     ring, so where the tiles disagree, the sharper half decides.
     """
-    widths = torch.tensor([*map(width, kernels)])
-    overall, telling = _likeliest(widths, odds), odds[:, odds.amax(0) - odds.amin(0) > TELLING]
+    sizes = torch.tensor([*map(width, kernels)])
+    overall, telling = _likeliest(sizes, odds), odds[:, odds.amax(0) - odds.amin(0) > TELLING]
     if not telling.numel():
         return overall
-    each = widths @ (telling / TEMPERING).softmax(0)
-    sharper = _likeliest(widths, telling[:, each <= each.median()])
-    return sharper if widths[sharper] < NARROWER * widths[overall] else overall
+    each = sizes @ (telling / TEMPERING).softmax(0)
+    sharper = _likeliest(sizes, telling[:, each <= each.median()])
+    return sharper if sizes[sharper] < NARROWER * sizes[overall] else overall
