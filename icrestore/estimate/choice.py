@@ -18,6 +18,7 @@ from icrestore.estimate.variance import Points
 # Removing noise of SLIGHT or FAINT times a picture's range changes it by at most 44 or 36 dB.
 POSSIBLY, MAYBE, PROBABLY, SURELY = 0.1, 0.3, 0.75, 0.92
 SLIGHT, FAINT = 0.006, 0.016
+HEAVY, PLAINLY = 0.06, 0.985  # real noise this strong is all but certain, and grass or sand less so
 # A classical fit stands if it is this near to the assessor: about twice the assessor's own error.
 LEVEL_MARGIN, CORRELATION_MARGIN = 0.2, 0.15
 USUAL_ERROR = 0.1  # that own error, in the logarithm of the level, where it sees the noise well
@@ -26,6 +27,7 @@ WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, w
 FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
 MOST_STRETCH = 8  # a picture that is so many times darker than white will be stretched
 FEW_LOOKS = 6  # speckle this strong drowns the scene's detail, and the assessor reads it too low
+DROWNING, FAR_LESS = 0.2, 0.35  # of `strength`; and what is left of it without the impulses
 BANDS = 10  # of brightness
 
 
@@ -49,14 +51,14 @@ def points_of(readings: Readings, sample: Sample, count: int = BANDS) -> Points:
     return Points(np.zeros(len(rows), int), *np.array(rows).T)
 
 
-def excess(found: Estimate, readings: Readings, sample: Sample) -> np.ndarray:
+def excess(found: Estimate, readings: Readings, sample: Sample, leeway: float = 0.6) -> np.ndarray:
     """The logarithm of the model's noise over the assessor's, in the dark, middling and bright
-    cells. A band that the assessor is unsure of counts for less."""
+    cells. Where the assessor is unsure, `leeway` times its own error is forgiven."""
     points = points_of(readings, sample, 3)
     spread = np.square(found.spread or 1.0).mean()
     model = found.noise.variance(torch.from_numpy(points.mean - found.offset)).numpy() * spread
     ratio = np.log(model / points.variance) / 2
-    return np.sign(ratio) * (np.abs(ratio) - 0.6 * (points.error - USUAL_ERROR).clip(0)).clip(0)
+    return np.sign(ratio) * (np.abs(ratio) - leeway * (points.error - USUAL_ERROR).clip(0)).clip(0)
 
 
 def _correlation(verdict: Verdict, blocks: Blocks | None, rgb: bool) -> NoiseCorrelation | None:
@@ -117,8 +119,11 @@ def _additive(
     fitted = noise.fit(points, sample, known, grain, denoise)
     if verdict is None:
         return fitted
-    apart = np.abs(excess(fitted, verdict.readings, sample))
-    if (np.median(apart) if np.median(points.error) < SHARP else apart.max()) < LEVEL_MARGIN:
+    if np.median(points.error) < SHARP:
+        apart = np.median(np.abs(excess(fitted, verdict.readings, sample, leeway=1)))
+    else:
+        apart = np.abs(excess(fitted, verdict.readings, sample)).max()
+    if apart < LEVEL_MARGIN:
         return fitted
     single = dataclasses.replace(known, spread=None)
     read = noise.fit(points_of(verdict.readings, sample), sample, single, grain, denoise)
@@ -161,7 +166,12 @@ def choose(
             return found
         if np.abs(excess(found, verdict.readings, sample)).max() < LEVEL_MARGIN:
             return found
-    return _additive(sample, verdict, known, denoise)
+    found = _additive(sample, verdict, known, denoise)
+    if impulses and family is None and (drowned := strength(found, sample)) > DROWNING:
+        other = impulses()  # so many that they pass for a noise of every pixel
+        if other.noise.outlier_rate and strength(other, sample) < FAR_LESS * drowned:
+            return other
+    return found
 
 
 def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
@@ -178,8 +188,9 @@ def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
 def is_doubtful(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """Whether credible noise is still strong and unsure enough to mention. JPEG makes any noise
     less plain, and is rare on the dithers and halftones that are taken for it."""
-    strong = found.noise.outlier_rate or strength(found, sample) > FAINT
-    return bool(strong) and verdict.noisy < SURELY and verdict.compressed < PROBABLY
+    level = strength(found, sample)
+    strong, needed = found.noise.outlier_rate or level > FAINT, SURELY if level < HEAVY else PLAINLY
+    return bool(strong) and verdict.noisy < needed and verdict.compressed < PROBABLY
 
 
 SILENCE = Estimate(Gaussian(0.0))

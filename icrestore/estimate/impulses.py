@@ -13,6 +13,9 @@ from icrestore.estimate.assessor_net import companded
 WIDTH, DILATIONS = 32, (1, 2, 1, 3)
 TILE, MARGIN = 192, 12  # pixels; the margin covers what the convolutions reach
 DOUBT, STEEPNESS = 0.18, 1.8  # chosen on training photographs, as the bar in `graded` was
+# Within REACH of a struck pixel: a chance at one lag, and a multiple of the rate over all of them.
+# With FEWEST or more, impulses on photographs stay far under both.
+REACH, LATTICE, CLUSTER, FEWEST = 16, 0.4, 2.0, 60
 PILE = 0.08  # of a picture's outliers: far more than any one of 256 random values would have
 
 
@@ -116,6 +119,17 @@ def found_in(net: ImpulseNet, counts: np.ndarray) -> tuple[np.ndarray, float]:
     """
     chances, rate = _chances_and_rate(net, counts)
     return chances > (1 - rate) / 2, rate
+
+
+def are_arranged(struck: np.ndarray) -> bool:
+    """Whether this (row, column) mask is a lattice or a cluster, as drawn dots are. Under impulses,
+    a pixel's chance does not depend on which others were struck."""
+    if (count := int(struck.sum())) < FEWEST:
+        return False
+    pairs = np.fft.irfft2(np.abs(np.fft.rfft2(struck)) ** 2, struck.shape)
+    chance = np.roll(pairs, (REACH, REACH), (0, 1))[: 2 * REACH + 1, : 2 * REACH + 1] / count
+    chance[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2] = rate = struck.mean()
+    return bool(chance.max() > LATTICE + rate or chance.mean() > CLUSTER * rate)
 
 
 def removed(net: ImpulseNet, crops: np.ndarray) -> tuple[np.ndarray, float]:

@@ -68,7 +68,8 @@ def without_failed_noise(
     """Where nothing was acted on but an estimate of the noise, and that failed: a degradation that
     leaves those parts as they were."""
     failed = [part for part, misfit in solution.misfits.items() if faults(misfit, used, LEEWAY)]
-    if not failed or known.speaks_of_noise or used.kernel.size > 1:
+    is_asked = known.speaks_of_noise or solution.solver.options.strength > 1
+    if not failed or is_asked or used.kernel.size > 1:
         return None
     measurement.warnings.append(
         "it looks noisy, but was left as it was, because when it is denoised "
@@ -87,6 +88,7 @@ def check(
 ) -> list[str]:
     """The warnings about a solution that stands."""
     warnings = [*doubts.of_noise(measurement, used, priors)]
+    warnings += doubts.of_strength(used, solution.solver.options.strength)
     warnings += doubts.of_orientation(measurement, used, priors)
     warnings += doubts.of_response(measurement, used, priors)
     if used.gamma and solution.solver.certificates:

@@ -54,6 +54,15 @@ def of_noise(measurement: Measurement, used: Degradation, priors: Priors) -> Ite
             yield f"the picture shows {times} the noise given, so some is left in it: {advice}"
 
 
+def of_strength(used: Degradation, strength: float) -> Iterator[str]:
+    """Noise that is fitted as if it were the scene leaves a small residual, so no check sees it."""
+    if used.kernel.size > 1 and strength * NOISE_FACTOR < 1:
+        yield (
+            f"at --strength {strength:g}, noise is sharpened with the scene, and may become "
+            "ripples: compare with a strength nearer 1"
+        )
+
+
 def _likeness(a: np.ndarray, b: np.ndarray) -> float:
     """The normalised cross-correlation, at the best shift."""
     return float(scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))

@@ -27,8 +27,12 @@ UNSURE = (
 TEXTURE = "what was removed as noise may be a texture of the scene: compare, or see --residual"
 ROUNDING = 0.4  # counts; rounding a smooth scene to integers leaves about 0.29
 SPARSE = 0.05  # a share of the values that stars or spots could reach
+DRAWN = (
+    "its single pixels lie in a pattern or a cluster, so they were taken for drawn dots, and it "
+    "was not denoised: if they are noise, give --noise impulse"
+)
 POINTS = (
-    "its bright single pixels were removed as impulses: if they are stars or spots, give "
+    "its single pixels were removed as impulses: if they are stars, spots or dots, give "
     "--keep-spots"
 )
 
@@ -144,24 +148,30 @@ class Survey:
         )
         under_impulses = None if keep_spots and not known.noise else self.under_impulses
         found = choice.choose(sample, verdict, stated, denoise, under_impulses)
+        dots = self.dots() if found.noise.outlier_rate and not asked else None
+        if dots is not None and impulses.are_arranged(dots):
+            return self.described(choice.SILENCE, known), [DRAWN]
         if verdict and not asked and not choice.is_credible(found, sample, verdict):
             return self.described(choice.SILENCE, known), [UNSURE] * (verdict.noisy > 0.5)
         in_counts = found.noise.sigma_g / 255 / units.factor * units.full_scale
         plain = found.noise.name == "gaussian" and units.full_scale > 1
         if not asked and plain and in_counts < ROUNDING:
             return self.described(choice.SILENCE, known), []
-        points = not asked and found.noise.outlier_rate > 0 and self.has_bright_spots()
         doubtful = verdict and not asked and choice.is_doubtful(found, sample, verdict)
-        return self.described(found, known), [POINTS] * points + [TEXTURE] * bool(doubtful)
+        return self.described(found, known), [POINTS] * (dots is not None) + [TEXTURE] * bool(
+            doubtful
+        )
 
-    def has_bright_spots(self) -> bool:
-        """Whether the impulses could be points of light: nearly all bright, and of many values."""
+    def dots(self) -> np.ndarray | None:
+        """Where the first crop's impulses are, if they could be points of light or drawn dots:
+        sparse, of many values, and nearly all bright or all dark."""
         crop = self.sample.crops[0]
         struck, _ = impulses.found_in(self.priors.impulses, crop)
-        rise = (crop - ndimage.median_filter(crop, 3, axes=(1, 2)))[struck]
-        plain = np.abs(rise) > 0.2 * np.nanmax(np.abs(rise), initial=0)  # the rest may be noise
-        varied = len(np.unique(crop[struck][plain])) > 4
-        return varied and bool(plain.sum() < SPARSE * crop.size and (rise[plain] > 0).mean() > 0.9)
+        rise = np.where(struck, crop - ndimage.median_filter(crop, 3, axes=(1, 2)), 0)
+        plain = np.abs(rise) > 0.2 * np.nanmax(np.abs(rise))  # the rest may be noise
+        if len(np.unique(crop[plain])) <= 4 or plain.mean() >= SPARSE:
+            return None
+        return None if 0.1 <= (rise[plain] > 0).mean() <= 0.9 else plain.any(0)
 
     def bears_out(self, degradation: Degradation) -> bool:
         """Whether an estimate from other planes holds for these."""

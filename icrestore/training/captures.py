@@ -18,13 +18,13 @@ Rng = np.random.Generator
 SIDE, SLACK = 96, 8  # a capture is cut from a larger one, so that JPEG's grid can lie anywhere
 # Each sensor with its share of the captures, and the assessor's name for its noise.
 SENSORS: list[tuple[sensors.Sensor | None, float, str]] = [
-    (None, 0.38, "none"),
-    (sensors.white, 0.14, "additive"),
-    (sensors.photons, 0.12, "additive"),
-    (sensors.correlated, 0.08, "additive"),
-    (cameras.camera, 0.17, "additive"),
+    (None, 0.35, "none"),
+    (sensors.white, 0.12, "additive"),
+    (sensors.photons, 0.11, "additive"),
+    (sensors.correlated, 0.17, "additive"),
+    (cameras.camera, 0.15, "additive"),
     (sensors.speckle, 0.04, "speckle"),
-    (sensors.impulses, 0.07, "impulse"),
+    (sensors.impulses, 0.06, "impulse"),
 ]
 PHOTOGRAPHED = (0.33, 0.08)  # the shares of colour and grey captures that `_photographed` makes
 SOFTEST = 3.5  # a camera's picture may hold as little detail as one enlarged so many times

@@ -216,7 +216,7 @@ def grains(rng: Rng, photo: np.ndarray) -> np.ndarray:
 
 
 # How often each is drawn.
-SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 4, dither: 4, lattice: 3, labels: 2}
+SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 5, dither: 6, lattice: 3, labels: 2}
 SHARP |= {grains: 2, dead_leaves: 1}
 
 

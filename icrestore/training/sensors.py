@@ -58,14 +58,14 @@ def photons(rng: Rng, x: np.ndarray) -> Pair:
 
 def correlated(rng: Rng, x: np.ndarray) -> Pair:
     """As from scanning, resampling or a sensor's read-out, with stripes at times."""
-    widths = np.full(2, log_uniform(rng, 0.35, 1.1))
+    widths = np.full(2, log_uniform(rng, 0.4, 1.1))
     if rng.random() < 0.55:
         widths[rng.integers(2)] *= rng.choice([0, rng.random()])
     unit = smoothed(normal(rng, x), *widths)
     unit = unit / unit.std() + rng.choice([0, rng.uniform(0, 0.6)]) * normal(rng, x)
     if rng.random() < 0.1:
         unit = unit + rng.uniform(0, 0.4) * normal(rng, x[:1] if rng.random() < 0.5 else x[:, :1])
-    return x + _deviation(rng, x, log_uniform(rng, 1.2, 35) / 255) * unit / unit.std(), x
+    return x + _deviation(rng, x, log_uniform(rng, 1.8, 40) / 255) * unit / unit.std(), x
 
 
 def speckle(rng: Rng, x: np.ndarray) -> Pair:
