@@ -14,7 +14,7 @@ from icrestore.estimate.blocks import SIDE, Blocks, Sample
 from icrestore.estimate.noise import Estimate, Known
 from icrestore.estimate.variance import Points
 
-# The assessor's probability that is needed to remove slight noise, faint noise, and any other.
+# The assessor's probability that is needed to remove slight, faint, usual and heavy noise.
 # Removing noise of SLIGHT or FAINT times a picture's range changes it by at most 44 or 36 dB.
 POSSIBLY, MAYBE, PROBABLY, SURELY = 0.1, 0.3, 0.75, 0.92
 SLIGHT, FAINT = 0.006, 0.016
@@ -26,6 +26,7 @@ SHARP = 0.04  # a fit with errors this small saw flat blocks, so one band may di
 WHITE_CHROMA = 0.8  # chroma noise under this multiple of luma's is not white, whatever the lags
 FEWEST_IMPULSES = 0.002  # a lower rate is within the detector's own false alarms
 MOST_STRETCH = 8  # a picture that is so many times darker than white will be stretched
+FILLING = 0.12  # noise this strong is most of what a picture shows
 FEW_LOOKS = 6  # speckle this strong drowns the scene's detail, and the assessor reads it too low
 DROWNING, FAR_LESS = 0.2, 0.35  # of `strength`; and what is left of it without the impulses
 BANDS = 10  # of brightness
@@ -162,7 +163,7 @@ def choose(
     if family == SpeckleGaussian.name:
         points = points_of(verdict.readings, sample) if verdict else noise.tiny(sample)
         found = _speckle(points, sample, known)
-        if known.family or not verdict or verdict.noise["speckle"] > PROBABLY:
+        if known.family or not verdict or verdict.noise["speckle"] > SURELY:
             return found
         if np.abs(excess(found, verdict.readings, sample)).max() < LEVEL_MARGIN:
             return found
@@ -181,7 +182,11 @@ def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """
     shown = sample.high - sample.low if verdict.compressed > PROBABLY else 0.0
     least = shown if shown < MOST_STRETCH * np.nanmax(np.abs(sample.crops)) else 0.0
-    harm = 1.0 if found.noise.outlier_rate else strength(found, sample, least)
+    if found.noise.outlier_rate:
+        return verdict.noisy > PROBABLY
+    harm = strength(found, sample, least)
+    if harm >= HEAVY and verdict.compressed < PROBABLY:  # JPEG makes any noise less plain
+        return verdict.noisy > SURELY
     return verdict.noisy > (POSSIBLY if harm < SLIGHT else MAYBE if harm < FAINT else PROBABLY)
 
 
@@ -189,6 +194,8 @@ def is_doubtful(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """Whether credible noise is still strong and unsure enough to mention. JPEG makes any noise
     less plain, and is rare on the dithers and halftones that are taken for it."""
     level = strength(found, sample)
+    if found.correlation and level > FILLING and verdict.compressed < PROBABLY:
+        return True  # with no edge to compare it with, nothing tells it from a lawn
     strong, needed = found.noise.outlier_rate or level > FAINT, SURELY if level < HEAVY else PLAINLY
     return bool(strong) and verdict.noisy < needed and verdict.compressed < PROBABLY
 

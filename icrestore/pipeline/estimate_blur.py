@@ -29,6 +29,7 @@ SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the pic
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
 ROUGH_KERNEL_ERROR = 0.15  # what the error of a LONG kernel may be
 SOFT = "it may be blurred, or soft by nature: to sharpen it, give --kernel gaussian:{:.1f}"
+UNPROVEN = "the shake that was found is long for so small a picture, and may be false: compare"
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
@@ -110,11 +111,14 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
         finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
     may_turn = found.scale == 1 and seems.may_have_turned
     blur = turning.find(whole, finding, wide) if may_turn else None
-    if blur is None and seems.agrees_with(finding, min(whole.y[wide].shape)):
+    side = min(whole.y[wide].shape)
+    if blur is None and seems.agrees_with(finding, side):
         if seems.may_be_soft_by_nature(finding, whole.y[window]):
             measurement.notes.append(SOFT.format(sparse.width(finding.kernel) * found.scale))
         else:
             blur = finding.trimmed()
+            is_long = not finding.is_lens and suspicion.is_wide(finding, side)
+            measurement.warnings.extend([UNPROVEN] * (is_long and seems.shaken < PLAINLY))
     if blur is None:
         measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))
     elif seems.is_compressed:

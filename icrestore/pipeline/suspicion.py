@@ -30,6 +30,11 @@ REDUCTIONS, REDUCED_SIDE, LEAST_REDUCED = (2, 4), 288, 160
 CORNER, LEAST_TURNED = 160, 256  # the sides of a corner, and of the least picture that has them
 
 
+def is_wide(finding: blind.Finding, side: int) -> bool:
+    """Whether the window holds too few of the kernel's widths to prove it."""
+    return sparse.widths(finding.kernel)[1] > WIDE * side
+
+
 @dataclasses.dataclass(frozen=True)
 class Suspicion:
     verdict: assessor.Verdict  # at the picture's own size
@@ -61,26 +66,28 @@ class Suspicion:
         from_camera = self.is_compressed and verdict.blur["shake"] < PROBABLY
         if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
             return False
-        is_wide = long > WIDE * side
-        if (is_wide or verdict.blurred < PROBABLY) and finding.odds.median() < blind.LEAST_ODDS:
+        if (
+            is_wide(finding, side) or verdict.blurred < PROBABLY
+        ) and finding.odds.median() < blind.LEAST_ODDS:
             return False  # a soft background is enough to raise the mean
         if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
             return verdict.blurred >= SUSPECTED and self.shaken <= PLAINLY
-        if is_wide:
-            return self.shaken >= PLAINLY
+        if is_wide(finding, side):
+            return self.shaken > LIKELY
         if max(finding.kernel.shape) > LONG:  # in a soft scene, it can be a copy of its shapes
             return self.shaken >= (PROBABLY if self.is_compressed else STRONGLY_SUSPECTED)
         return short > ROUND * long or self.shaken >= HARDLY
 
     def may_be_soft_by_nature(self, finding: blind.Finding, y: Tensor) -> bool:
         """A shake or a disk leaves zeros in the spectrum that prove it, but a Gaussian leaves none.
-        So that needs a sure assessor, and a grey picture `y` that is no smooth random field."""
+        So that needs a surer assessor, and a grey picture `y` that is no smooth random field."""
         short, long = sparse.widths(finding.kernel)
         is_round = finding.is_lens or (short > ROUND * long and self.shaken < SUSPECTED)
         if not (is_round and defocus.is_bell(finding.kernel)):
             return False
         smooth = torch.from_numpy(ndimage.gaussian_filter(y.numpy(), 1.0))  # less noise
-        return self.verdict.blurred < PROBABLY or edge_kurtosis(smooth[None, None]) < RANDOM_FIELD
+        is_random = edge_kurtosis(smooth[None, None]) < RANDOM_FIELD
+        return self.verdict.blurred < STRONGLY_SUSPECTED or is_random
 
 
 def of(survey: Survey, counts: np.ndarray, window: tuple[slice, slice]) -> Suspicion | None:

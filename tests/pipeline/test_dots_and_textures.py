@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import icrestore
-from icrestore.estimate import impulses
+from icrestore.estimate import choice, impulses
+from icrestore.estimate.assessor import Verdict
+from icrestore.estimate.blocks import Sample
+from icrestore.estimate.noise import Estimate
 from icrestore.io import formats
 
 
@@ -60,6 +63,16 @@ def test_grass_is_not_mown_in_silence(factor):
     x = np.asarray(Image.fromarray(skimage.data.grass()).reduce(factor))
     result = icrestore.restore(x, kernel="none")
     assert result.warnings or icrestore.evaluate(result.image, x).psnr > 35
+
+
+@pytest.mark.parametrize(("sigma", "needed"), [(1, 0.1), (3, 0.3), (10, 0.75), (30, 0.92)])
+def test_the_more_there_is_to_lose_the_surer_the_assessor_must_be(sigma, needed):
+    ramp = Sample(np.linspace(0, 1, 10_000, dtype="f4").reshape(1, 1, 100, 100), 0, 1)
+    for margin in (-0.02, 0.02):
+        verdict = Verdict({"none": 1 - needed - margin}, {}, 0, 0, None, None)
+        assert choice.is_credible(Estimate(icrestore.Gaussian(sigma)), ramp, verdict) == (
+            margin > 0
+        )
 
 
 def test_a_low_strength_under_a_blur_warns(small):

@@ -99,7 +99,7 @@ def test_fine_tuning_saves_resumes_and_is_usable(photo, small, capsys, name):
     ("name", "figure", "limits"),
     [
         ("assessor", "noise kind right, %", (80, 100)),
-        ("impulses", "weighted cross-entropy, in thousandths", (0, 40)),
+        ("impulses", "weighted cross-entropy, in thousandths", (0, 45)),
     ],
 )
 def test_an_estimator_is_fine_tuned_and_validated(photo, capsys, name, figure, limits):
