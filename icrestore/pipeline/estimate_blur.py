@@ -17,7 +17,7 @@ from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
 from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
-from icrestore.pipeline.suspicion import LIKELY, LONG, PLAINLY
+from icrestore.pipeline.suspicion import LONG, PLAINLY
 from icrestore.psf import blind, shapes, sparse, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
@@ -120,7 +120,7 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
             is_long = not finding.is_lens and suspicion.is_wide(finding, side)
             measurement.warnings.extend([UNPROVEN] * (is_long and seems.shaken < PLAINLY))
     if blur is None:
-        measurement.warnings.extend([UNRECOVERED] * (seems.shaken > LIKELY))
+        measurement.warnings.extend([UNRECOVERED] * seems.looks_shaken)
     elif seems.is_compressed:
         measurement.notes.append("it looks compressed; its original would sharpen better")
     return blur

@@ -55,6 +55,11 @@ class Suspicion:
         return self.corners >= (SUSPECTED if self.is_blurred_throughout else STRONGLY_SUSPECTED)
 
     @property
+    def looks_shaken(self) -> bool:
+        """Enough to say so. Fibres, once reduced, look somewhat like smears."""
+        return self.verdict.blur["shake"] > LIKELY or self.shaken > PLAINLY
+
+    @property
     def is_worth_a_search(self) -> bool:
         return self.is_blurred_throughout or self.may_have_turned
 

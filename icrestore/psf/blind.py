@@ -27,6 +27,7 @@ IDLE = 0.005  # of a picture's range: about one grey level, and so no visible ch
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
 # The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
+FEWEST_TILES = 4  # fewer must give as much evidence between them: strata alone can fill one
 
 
 def is_borne_out(odds: Tensor) -> bool:
@@ -34,7 +35,8 @@ def is_borne_out(odds: Tensor) -> bool:
     if not len(odds):
         return False
     against = float(odds.quantile(0.03)) + 0.1 * float(odds.median())
-    return float(odds.mean()) > LEAST_ODDS and against > SHARPEST_TILE
+    mean = float(odds.sum()) / max(len(odds), FEWEST_TILES)
+    return mean > LEAST_ODDS and against > SHARPEST_TILE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,10 +1,13 @@
+import numpy as np
 import pytest
 import torch
 
+import icrestore
 from icrestore.engine.colour import from_opponent, to_opponent
 from icrestore.engine.data_step import data_step
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import blur_operator, fourier_filter, laplacian
+from icrestore.engine.solvers import unrolled
 
 
 def matrix(function, shape):
@@ -66,3 +69,13 @@ def test_ending_early_leaves_about_the_tolerance(tolerance):
     assert tolerance / 100 < objective(early) - exact < 6 * tolerance
     alone = data_step(blur, residual[:1], weight[:1], prior, 80, tolerance=tolerance)
     torch.testing.assert_close(early[:1], alone)
+
+
+@pytest.mark.parametrize("sigma", [1.5, 4, 15])
+def test_the_tolerance_costs_little_at_any_noise(photo, monkeypatch, sigma):
+    case = {"kernel": "shake2", "noise": icrestore.Gaussian(sigma)}
+    window = np.s_[60:188, 60:188]
+    y = icrestore.corrupt(photo, **case)[window]
+    stopped = icrestore.restore(y, reference=photo[window], **case).scores.psnr
+    monkeypatch.setattr(unrolled, "TOLERANCE", 0)
+    assert stopped > icrestore.restore(y, reference=photo[window], **case).scores.psnr - 0.05

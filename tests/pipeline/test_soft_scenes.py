@@ -7,7 +7,9 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import icrestore
-from icrestore.psf import defocus, shapes
+from icrestore.estimate.assessor import Verdict
+from icrestore.pipeline.suspicion import Suspicion
+from icrestore.psf import blind, defocus, shapes
 
 SIDE = 160
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
@@ -50,3 +52,16 @@ def test_a_gaussian_is_told_from_a_disk():
     for size in (1.3, 2, 4):
         assert defocus.is_bell(torch.from_numpy(shapes.gaussian(size)))
         assert not defocus.is_bell(torch.from_numpy(shapes.disk(2 * size)))
+
+
+@pytest.mark.parametrize(("tiles", "believed"), [(1, False), (2, False), (3, True), (40, True)])
+def test_a_few_tiles_need_more_evidence_each(tiles, believed):
+    assert blind.is_borne_out(torch.full((tiles,), 15.0)) == believed
+
+
+@pytest.mark.parametrize(
+    ("own", "reduced", "said"), [(0.3, 0.8, False), (0.7, 0.7, True), (0.3, 0.9, True)]
+)
+def test_a_shake_that_only_a_reduced_copy_shows_must_be_plain(own, reduced, said):
+    verdict = Verdict({}, {"shake": own}, 0, 0, None, None)
+    assert Suspicion(verdict, reduced, 0).looks_shaken == said

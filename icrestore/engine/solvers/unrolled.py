@@ -18,7 +18,7 @@ STAGES, CAMERA_STAGES = 6, 2
 WIDTHS = (48, 80, 112)
 # Conjugate gradients end at TOLERANCE, which costs under 0.04 dB on held-out pictures, or else at:
 MOST_STEPS, TRAINING_STEPS, VARYING_STEPS = 22, 8, 6  # the last, where the blur changes across
-TOLERANCE = 2e-5
+TOLERANCE, QUIET = 2e-5, 0.05  # under QUIET noise, the same misfit hides more error: it tightens
 # A dark pixel's weight, in times the usual. More would gain nothing there, and take more steps.
 MOST_WEIGHT, MOST_WEIGHT_UNDER_BLUR = 8, 2.5
 
@@ -109,7 +109,8 @@ class UnrolledNet(nn.Module):
             change = iterative_data_step(*parts, VARYING_STEPS, spectrum)
         elif uneven or problem.mask is not None:
             steps = TRAINING_STEPS if self.training else MOST_STEPS
-            change = data_step(*parts, steps, spectrum, TOLERANCE)
+            tolerance = TOLERANCE * min(problem.noise_level / QUIET, 1) ** 2
+            change = data_step(*parts, steps, spectrum, tolerance)
         else:
             change = data_step(*parts, 0, spectrum)
         return a.moved(z, change), weight
