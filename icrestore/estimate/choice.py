@@ -194,7 +194,8 @@ def is_doubtful(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """Whether credible noise is still strong and unsure enough to mention. JPEG makes any noise
     less plain, and is rare on the dithers and halftones that are taken for it."""
     level = strength(found, sample)
-    if found.correlation and level > FILLING and verdict.compressed < PROBABLY:
+    grainy = found.correlation and min(found.correlation[:2]) > CORRELATION_MARGIN
+    if grainy and level > FILLING and verdict.compressed < PROBABLY:
         return True  # with no edge to compare it with, nothing tells it from a lawn
     strong, needed = found.noise.outlier_rate or level > FAINT, SURELY if level < HEAVY else PLAINLY
     return bool(strong) and verdict.noisy < needed and verdict.compressed < PROBABLY

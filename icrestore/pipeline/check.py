@@ -17,6 +17,7 @@ LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
 AT_EDGES = 4  # a camera smooths the flat parts that its noise is read in, and not the rest
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
+GIVEN = 0.75  # under a kernel that was given, ringing past this is far more often from a wrong one
 UNEXPLAINED = 0.01  # chosen: no model of a microscope is exact, and a bright stack shows it
 LOST_FLUX, LEAST_CONTRAST = 0.02, 0.7
 FEWEST_EDGES = 3.2  # any smooth random field is the blurred image of a rougher one
@@ -96,12 +97,13 @@ def check(
             "the theorem is for a linear blur, so this certificate proves nothing under a tone "
             "curve: give --response linear"
         )
-    if reason := _listed(solution, used):
+    is_given = used.kernel.size > 1 and used.sources.get("kernel") != ESTIMATE
+    if reason := _listed(solution, used, GIVEN if is_given else 1.0):
         advice = "check the noise flags and --strength"
-        if used.kernel.size > 1 and used.sources.get("kernel") == ESTIMATE:
-            advice = "try a higher --strength, or give --kernel"
-        elif used.kernel.size > 1:
+        if is_given:
             advice = "check the kernel's size and orientation, --response, the noise and --strength"
+        elif used.kernel.size > 1:
+            advice = "try a higher --strength, or give --kernel"
         if solution.solver.options.method == RICHARDSON_LUCY:
             advice = "try more or fewer --iterations, or check the kernel"
         warnings.append(f"the result is doubtful, as {reason}: {advice}, and see --residual")

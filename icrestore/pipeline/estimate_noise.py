@@ -27,6 +27,7 @@ UNSURE = (
 TEXTURE = "what was removed as noise may be a texture of the scene: compare, or see --residual"
 ROUNDING = 0.4  # counts; rounding a smooth scene to integers leaves about 0.29
 SPARSE = 0.05  # a share of the values that stars or spots could reach
+PILED = 0.8  # of salt and pepper lies on a few values; the rest is strokes that were mistaken
 DRAWN = (
     "its single pixels lie in a pattern or a cluster, so they were taken for drawn dots, and it "
     "was not denoised: if they are noise, give --noise impulse"
@@ -169,7 +170,8 @@ class Survey:
         struck, _ = impulses.found_in(self.priors.impulses, crop)
         rise = np.where(struck, crop - ndimage.median_filter(crop, 3, axes=(1, 2)), 0)
         plain = np.abs(rise) > 0.2 * np.nanmax(np.abs(rise))  # the rest may be noise
-        if len(np.unique(crop[plain])) <= 4 or plain.mean() >= SPARSE:
+        piles = np.sort(np.unique(crop[plain], return_counts=True)[1])
+        if piles[-4:].sum() >= PILED * piles.sum() or plain.mean() >= SPARSE:
             return None
         return None if 0.1 <= (rise[plain] > 0).mean() <= 0.9 else plain.any(0)
 

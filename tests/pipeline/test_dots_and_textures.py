@@ -44,6 +44,14 @@ def test_dark_specks_at_random_are_removed_with_a_warning(photo):
     assert any("--keep-spots" in text for text in icrestore.restore(y, kernel="none").warnings)
 
 
+def test_pepper_on_a_page_needs_no_warning():
+    x = noisy(skimage.data.page()[:, :200] * 1.2, 2)
+    y = np.where(np.random.default_rng(5).random(x.shape) < 0.025, 0, x)
+    result = icrestore.restore(y, kernel="none")
+    assert result.noise.outlier_rate > 0.015
+    assert not result.warnings
+
+
 @given(st.integers(0, 2**32), st.floats(0.002, 0.15), st.integers(40, 200))
 def test_impulses_are_not_taken_for_an_arrangement(seed, rate, side):
     assert not impulses.are_arranged(np.random.default_rng(seed).random((side, 150)) < rate)
