@@ -180,10 +180,10 @@ def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
 
     A compressed picture is for viewing as it is, so its range is that of its type.
     """
-    shown = sample.high - sample.low if verdict.compressed > PROBABLY else 0.0
-    least = shown if shown < MOST_STRETCH * np.nanmax(np.abs(sample.crops)) else 0.0
     if found.noise.outlier_rate:
         return verdict.noisy > PROBABLY
+    shown = sample.high - sample.low if verdict.compressed > PROBABLY else 0.0
+    least = shown if shown < MOST_STRETCH * np.nanmax(np.abs(sample.crops)) else 0.0
     harm = strength(found, sample, least)
     if harm >= HEAVY and verdict.compressed < PROBABLY:  # JPEG makes any noise less plain
         return verdict.noisy > SURELY
@@ -193,12 +193,14 @@ def is_credible(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
 def is_doubtful(found: Estimate, sample: Sample, verdict: Verdict) -> bool:
     """Whether credible noise is still strong and unsure enough to mention. JPEG makes any noise
     less plain, and is rare on the dithers and halftones that are taken for it."""
+    if verdict.compressed >= PROBABLY:
+        return False
     level = strength(found, sample)
     grainy = found.correlation and min(found.correlation[:2]) > CORRELATION_MARGIN
-    if grainy and level > FILLING and verdict.compressed < PROBABLY:
+    if grainy and level > FILLING:
         return True  # with no edge to compare it with, nothing tells it from a lawn
     strong, needed = found.noise.outlier_rate or level > FAINT, SURELY if level < HEAVY else PLAINLY
-    return bool(strong) and verdict.noisy < needed and verdict.compressed < PROBABLY
+    return bool(strong) and verdict.noisy < needed
 
 
 SILENCE = Estimate(Gaussian(0.0))

@@ -43,12 +43,8 @@ def rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def _spaced(count: int) -> list[int]:
-    return np.unique(np.linspace(0, count - 1, SAMPLED_PLANES).round().astype(int)).tolist()
-
-
 def sampled_planes(measurement: Measurement) -> list[int]:
-    return _spaced(len(measurement.planes))
+    return regions.spaced(len(measurement.planes), SAMPLED_PLANES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,9 +155,8 @@ class Survey:
         if not asked and plain and in_counts < ROUNDING:
             return self.described(choice.SILENCE, known), []
         doubtful = verdict and not asked and choice.is_doubtful(found, sample, verdict)
-        return self.described(found, known), [POINTS] * (dots is not None) + [TEXTURE] * bool(
-            doubtful
-        )
+        warnings = [POINTS] * (dots is not None) + [TEXTURE] * bool(doubtful)
+        return self.described(found, known), warnings
 
     def dots(self) -> np.ndarray | None:
         """Where the first crop's impulses are, if they could be points of light or drawn dots:
@@ -229,7 +224,7 @@ def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> 
         whole = Survey.of(measurement, sampled_planes(measurement), group, known.offset, priors)
         usual = whole and estimated(whole)
         for planes in units:
-            sampled = [planes[i] for i in _spaced(len(planes))]
+            sampled = [planes[i] for i in regions.spaced(len(planes), SAMPLED_PLANES)]
             own = len(units) > 1 and Survey.of(measurement, sampled, group, known.offset, priors)
             places = [(plane, group.start) for plane in planes]
             if own and not (usual and own.bears_out(usual)):

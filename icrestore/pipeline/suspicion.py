@@ -71,13 +71,12 @@ class Suspicion:
         from_camera = self.is_compressed and verdict.blur["shake"] < PROBABLY
         if not finding.is_convincing(blind.NARROWEST * (2 if from_camera else 1)):
             return False
-        if (
-            is_wide(finding, side) or verdict.blurred < PROBABLY
-        ) and finding.odds.median() < blind.LEAST_ODDS:
+        wide = is_wide(finding, side)
+        if (wide or verdict.blurred < PROBABLY) and finding.odds.median() < blind.LEAST_ODDS:
             return False  # a soft background is enough to raise the mean
         if finding.is_lens:  # on a shaken picture, a round kernel only hardens the ghosts
             return verdict.blurred >= SUSPECTED and self.shaken <= PLAINLY
-        if is_wide(finding, side):
+        if wide:
             return self.shaken > LIKELY
         if max(finding.kernel.shape) > LONG:  # in a soft scene, it can be a copy of its shapes
             return self.shaken >= (PROBABLY if self.is_compressed else STRONGLY_SUSPECTED)
