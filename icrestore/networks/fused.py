@@ -1,33 +1,79 @@
 """Runs a trained U-Net's layers through the compiled convolution, each in one pass over memory.
 
 A layer falls back on torch wherever that would not be the same: on another device, in another
-precision, or when a gradient is wanted.
+precision, or for any gradient but the first of a gradient-step denoiser with respect to its input.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from icrestore.engine.priors.unet import Block, UNet
 from icrestore.networks import compiled, winograd
 
 
-def applies(x: Tensor, weight: Tensor) -> bool:
+def applies(x: Tensor, weight: Tensor, *others: Tensor) -> bool:
     plain = type(x) is Tensor and x.is_cpu and x.dtype == weight.dtype == torch.float32
-    return plain and not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+    learned = torch.is_grad_enabled() and any(t.requires_grad for t in (weight, *others))
+    return plain and not (learned or torch.is_autocast_enabled("cpu"))
+
+
+def _wants_gradient(x: Tensor) -> bool:
+    return torch.is_grad_enabled() and x.requires_grad
+
+
+class _Linearised(torch.autograd.Function):
+    """A layer whose result and adjoint are already to hand. A gradient that will itself be
+    differentiated is worked out again from `on_torch`, the layer as autograd knows it."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        x: Tensor,
+        quick: Callable[[], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        on_torch: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.adjoint, ctx.on_torch = adjoint, on_torch
+        return quick()
+
+    @staticmethod
+    def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor, None, None, None]:
+        if not torch.is_grad_enabled():
+            return ctx.adjoint(outputs[0]), None, None, None
+        (x,) = ctx.saved_tensors
+        (dx,) = torch.autograd.grad(ctx.on_torch(x), x, outputs, create_graph=True)
+        return dx, None, None, None
 
 
 class FusedConvolution(nn.Conv2d):
-    _filters: tuple[tuple[int, int], Tensor] | None = None  # and the weights that they are for
+    _state: tuple[int, int] | None = None  # of the weights that `_banks` are for
+    _banks: dict[bool, Tensor]
 
-    @property
-    def filters(self) -> Tensor:
+    def filters(self, adjoint: bool = False) -> Tensor:
         state = self.weight.data_ptr(), self.weight._version
-        if self._filters is None or self._filters[0] != state:
-            self._filters = state, winograd.transformed(self.weight)
-        return self._filters[1]
+        if state != self._state:
+            self._banks, self._state = {}, state
+        if adjoint not in self._banks:
+            transform = winograd.transposed if adjoint else winograd.transformed
+            self._banks[adjoint] = transform(self.weight)
+        return self._banks[adjoint]
 
     def forward(self, x: Tensor) -> Tensor:
-        return winograd.convolve(x, self.filters) if applies(x, self.weight) else super().forward(x)
+        if not applies(x, self.weight):
+            return super().forward(x)
+        if not _wants_gradient(x):
+            return winograd.convolve(x, self.filters())
+        return _Linearised.apply(
+            x,
+            lambda: winograd.convolve(x, self.filters()),
+            lambda dy: winograd.convolve(dy, self.filters(adjoint=True)),
+            super().forward,
+        )
 
 
 class FusedBlock(Block):
@@ -35,14 +81,27 @@ class FusedBlock(Block):
     second: FusedConvolution
 
     def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
-        if not applies(x, self.first.weight):
-            return super().forward(x, embedding)
-        hidden = winograd.convolve(x, self.first.filters, thresholds=self.film(embedding))
-        return winograd.convolve(hidden, self.second.filters, added=x)
+        smooth, on_torch = self.activation is F.silu, super().forward
+        learned = (self.second.weight, embedding, *self.film.parameters())
+        if not applies(x, self.first.weight, *learned) or (_wants_gradient(x) and not smooth):
+            return on_torch(x, embedding)
+        slopes = winograd.allocate(x, x.shape[1]) if smooth else None
+
+        def quick() -> Tensor:
+            hidden = winograd.convolve(x, self.first.filters(), self.film(embedding), slopes=slopes)
+            return winograd.convolve(hidden, self.second.filters(), added=x)
+
+        def adjoint(dy: Tensor) -> Tensor:
+            hidden = winograd.convolve(dy, self.second.filters(adjoint=True), slopes=slopes)
+            return winograd.convolve(hidden, self.first.filters(adjoint=True), added=dy)
+
+        if not _wants_gradient(x):
+            return quick()
+        return _Linearised.apply(x, quick, adjoint, lambda z: on_torch(z, embedding))
 
 
 def fuse(unet: UNet) -> None:
-    """For a U-Net of rectifiers. Its weights and their names stay as they are."""
+    """For a U-Net of relu or silu. Its weights and their names stay as they are."""
     if (library := compiled.library()) is None:
         return
     if not library.is_threaded() and torch.get_num_threads() > 2:  # torch's threads are quicker

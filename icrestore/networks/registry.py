@@ -37,7 +37,7 @@ def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Ne
     # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
     with torch.random.fork_rng([]), torch.inference_mode(False):
         net = checkpoints.install(kind(), checkpoints.read(path), path, device)
-    if isinstance(net, UnrolledNet) and device.type == "cpu":
+    if isinstance(net, UnrolledNet | GradientStepNet) and device.type == "cpu":
         fused.fuse(net.unet)
     return net
 

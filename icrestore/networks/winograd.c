@@ -70,14 +70,27 @@ INLINE void load(float *x, int h, int w, int c, int first, int count, int n, flo
     }
 }
 
-/* `thresholds` and `added` may be null: see `convolve` in winograd.py. */
+INLINE vec choose(bits where, vec yes, vec no) { return (vec)(((bits)yes & where) | ((bits)no & ~where)); }
+
+/* 1 / (1 + exp(-v)), to float32's precision: exp(t) = 2^n exp(t - n ln 2), the last by its series. */
+INLINE vec logistic(vec v) {
+    vec zero = {0}, t = choose(v < -80, zero + 80, choose(v > 80, zero - 80, -v));
+    vec shifted = t * 1.44269504f + 0x1.8p23f, n = shifted - 0x1.8p23f; /* the sum rounds it */
+    vec r = t - n * 0.693359375f + n * 2.12194440e-4f;
+    vec series = 1.f / 24 + r * (1.f / 120 + r * (1.f / 720));
+    series = 1 + r * (1 + r * (0.5f + r * (1.f / 6 + r * series)));
+    return 1 / (1 + series * (vec)((((bits)shifted + 127) & 255) << 23));
+}
+
+/* `thresholds`, `added` and `slopes` may be null: see `convolve` in winograd.py. */
 static void store(const float *from, int h, int w, int c, int first, int count,
-                  const float *thresholds, float *added, float *y) {
-    float *at[16], *extra[16], discard[WIDEST];
+                  const float *thresholds, float *added, float *slopes, float *y) {
+    float *at[16], *extra[16], *slope[16], discard[WIDEST] = {0};
     for (int tile = 0; tile < count; tile++) {
         int picture = (first + tile) / (((h + 3) / 4) * ((w + 3) / 4));
         locate(y, h, w, c, first + tile, 4, discard, at);
         if (added) locate(added, h, w, c, first + tile, 4, nothing, extra);
+        if (slopes) locate(slopes, h, w, c, first + tile, 4, discard, slope);
         for (int k = 0; k < c; k += LANES) {
             vec m[6], t[24];
             UNROLL for (int j = 0; j < 6; j++) {
@@ -91,8 +104,14 @@ static void store(const float *from, int h, int w, int c, int first, int count,
                 if (thresholds) UNROLL for (int j = 0; j < 4; j++) {
                     const float *gain = thresholds + 2 * c * picture + k;
                     vec v = m[j] * (1 + AT(gain)) + AT(gain + c);
-                    m[j] = (vec)((bits)v & ~(v < 0)); /* a NaN stays one, as in torch */
+                    if (slopes) {
+                        vec share = logistic(v);
+                        m[j] = v * share;
+                        AT(slope[i * 4 + j] + k) = (1 + AT(gain)) * (share + m[j] * (1 - share));
+                    } else
+                        m[j] = (vec)((bits)v & ~(v < 0)); /* a NaN stays one, as in torch */
                 }
+                else if (slopes) UNROLL for (int j = 0; j < 4; j++) m[j] *= AT(slope[i * 4 + j] + k);
                 UNROLL for (int j = 0; j < 4; j++) AT(at[i * 4 + j] + k) = m[j];
             }
         }
@@ -106,7 +125,8 @@ INLINE void block(int rows, int depth, const float *a, int row, int col, const f
     vec sum[TALLEST * WIDE], zero = {0};
     UNROLL for (int i = 0; i < rows * WIDE; i++) sum[i] = zero;
     _Pragma("GCC unroll 4") for (int k = 0; k < depth; k++, a += col, b += n) {
-        if (!add) __builtin_prefetch(b + depth * n, 0, 2); /* the next plane of filters */
+        /* The next plane of filters. With narrower vectors, that costs more than it saves. */
+        if (LANES == 16 && !add) __builtin_prefetch(b + depth * n, 0, 2);
         UNROLL for (int i = 0; i < rows * WIDE; i++)
             sum[i] += a[i / WIDE * row] * AT(b + i % WIDE * LANES);
     }
@@ -124,8 +144,8 @@ INLINE void multiply(int m, int depth, int n, const float *a, int row, int col, 
     ROWS(TALLEST) ROWS(TALLEST * 2 / 3) ROWS(4) ROWS(2) ROWS(1)
 }
 
-void convolve(float *x, const float *filters, const float *thresholds, float *added, float *y,
-              int n, int h, int w, int in, int out, int threads) {
+void convolve(float *x, const float *filters, const float *thresholds, float *added, float *slopes,
+              float *y, int n, int h, int w, int in, int out, int threads) {
     int tiles = n * ((h + 3) / 4) * ((w + 3) / 4);
 #pragma omp parallel for num_threads(threads) schedule(dynamic)
     for (int first = 0; first < tiles; first += TILES) {
@@ -135,7 +155,7 @@ void convolve(float *x, const float *filters, const float *thresholds, float *ad
         for (int p = 0; p < 36; p++)
             multiply(count, in, out, left + p * (TILES * in + SKEW), in, 1, filters + p * in * out,
                      right + p * (TILES * out + SKEW), 0);
-        store(right, h, w, out, first, count, thresholds, added, y);
+        store(right, h, w, out, first, count, thresholds, added, slopes, y);
     }
 }
 

@@ -4,9 +4,7 @@ torch's CPU backend convolves directly; Winograd's algorithm needs a quarter of 
 multiplications. See `compiled` for how it is built.
 """
 
-import contextlib
 import ctypes
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -42,27 +40,41 @@ def transformed(weight: Tensor) -> Tensor:
     return (_TRANSFORM @ taps.reshape(9, -1)).view(36, *taps.shape[2:])
 
 
+def transposed(weight: Tensor) -> Tensor:
+    """The same for the layer's adjoint."""
+    return transformed(weight.flip(2, 3).transpose(0, 1))
+
+
+def allocate(x: Tensor, channels: int) -> Tensor:
+    """Room for a result of that many channels, on x's grid."""
+    shape = (len(x), channels, *x.shape[2:])
+    return torch.empty(shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last)
+
+
 def convolve(
-    x: Tensor, filters: Tensor, thresholds: Tensor | None = None, added: Tensor | None = None
+    x: Tensor,
+    filters: Tensor,
+    thresholds: Tensor | None = None,
+    added: Tensor | None = None,
+    slopes: Tensor | None = None,
 ) -> Tensor:
     """y = filters * x + added, in float32 and without gradients.
 
     With `thresholds`, a row of gains and then shifts for each picture: relu((1 + gain) y + shift).
+    With `slopes` too, silu takes relu's place, and its derivative in y is written there. With
+    `slopes` alone, y is multiplied by them. They are shaped and laid out as y is.
     """
     x, (_, channels, out) = x.contiguous(memory_format=torch.channels_last), filters.shape
     if x.shape[1] != channels:
         raise ValueError(f"filters for {channels} channels were given {x.shape[1]}")
-    y = torch.empty(
-        (len(x), out, *x.shape[2:]),
-        dtype=x.dtype,
-        device=x.device,
-        memory_format=torch.channels_last,
-    )
+    y = allocate(x, out)
     if thresholds is not None:
         thresholds = thresholds.expand(len(x), 2 * out).contiguous()
     if added is not None:
         added = added.expand_as(y).contiguous(memory_format=torch.channels_last)
-    _call("convolve", x, (filters, thresholds, added, y), out, torch.get_num_threads())
+    if slopes is not None and (slopes.shape, slopes.stride()) != (y.shape, y.stride()):
+        raise ValueError("the slopes are not laid out as the result is")
+    _call("convolve", x, (filters, thresholds, added, slopes, y), out, torch.get_num_threads())
     return y
 
 
@@ -77,7 +89,7 @@ class Filters:
 
     def refresh(self) -> None:
         """Call after the weights change."""
-        self.banks = transformed(self.weight), transformed(self.weight.flip(2, 3).transpose(0, 1))
+        self.banks = transformed(self.weight), transposed(self.weight)
 
     def flush(self) -> None:
         """Moves the collected gradient to the weights."""
@@ -93,22 +105,22 @@ class _Convolution(torch.autograd.Function):
     """A convolution or its transpose. Each is the other's backward pass, so it nests."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, _: Tensor, filters: Filters, transposed: bool) -> Tensor:
+    def forward(ctx: Any, x: Tensor, _: Tensor, filters: Filters, adjoint: bool) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
         ctx.save_for_backward(x)
-        ctx.filters, ctx.transposed = filters, transposed
-        return convolve(x, filters.banks[transposed])
+        ctx.filters, ctx.adjoint = filters, adjoint
+        return convolve(x, filters.banks[adjoint])
 
     @staticmethod
     def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor | None, None, None, None]:
         dy, filters = outputs[0].contiguous(memory_format=torch.channels_last), ctx.filters
         if filters.collecting:
             (x,) = ctx.saved_tensors
-            before, after = (dy, x) if ctx.transposed else (x, dy)
+            before, after = (dy, x) if ctx.adjoint else (x, dy)
             _call("accumulate", before, (after, filters.gradient), after.shape[1])
         if not ctx.needs_input_grad[0]:
             return None, None, None, None
-        return _Convolution.apply(dy, filters.weight, filters, not ctx.transposed), None, None, None
+        return _Convolution.apply(dy, filters.weight, filters, not ctx.adjoint), None, None, None
 
 
 def backward(loss: Tensor, layers: list[Filters]) -> None:
@@ -129,14 +141,3 @@ def accelerate(model: nn.Module) -> list[Filters]:
             rerouted.append(Filters(layer.weight))  # type: ignore[arg-type]
             layer.forward = rerouted[-1]
     return rerouted
-
-
-@contextlib.contextmanager
-def accelerated(model: nn.Module) -> Iterator[None]:
-    """The same for a while, and for weights that stay as they are."""
-    accelerate(model)
-    try:
-        yield
-    finally:
-        for layer in model.modules():
-            vars(layer).pop("forward", None)

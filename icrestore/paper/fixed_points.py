@@ -14,7 +14,6 @@ from icrestore.engine.priors import spectrum
 from icrestore.networks import registry
 from icrestore.networks.devices import CPU
 from icrestore.paper import data
-from icrestore.paper.runs import quick_convolutions
 
 USUAL = LaplaceGaussian(7.65, 7.65)
 PAPERS = ("dys-gs-gs", "dys-gs-tv", "pgd")
@@ -30,13 +29,10 @@ def _runs(
     """Under kernel 2, by the paper's protocol."""
     case: dict[str, Any] = {"kernel": "levin2", "noise": noise}
     results = []
-    with quick_convolutions():
-        for seed, name in enumerate(names):
-            x = data.picture(name, crop)
-            y = icrestore.corrupt(x, seed=seed, **case)
-            results.append(
-                icrestore.restore(y, boundary="circular", reference=x, **case, **settings)
-            )
+    for seed, name in enumerate(names):
+        x = data.picture(name, crop)
+        y = icrestore.corrupt(x, seed=seed, **case)
+        results.append(icrestore.restore(y, boundary="circular", reference=x, **case, **settings))
     return results
 
 
@@ -58,7 +54,7 @@ def _summary(results: list[Result], beside: list[Result] | None = None) -> str:
 def prior() -> Iterator[str]:
     """As a denoiser of whole pictures; and L there, and along runs of dys-gs-tv."""
     net, scores, constants, sigma = registry.DENOISERS["gs"](CPU), [], [], 25 / 255
-    with quick_convolutions(), torch.no_grad():
+    with torch.no_grad():
         for seed, name in enumerate(data.CBSD10):
             x = torch.from_numpy(data.picture(name)).permute(2, 0, 1)[None]
             y = icrestore.corrupt(x, noise=Gaussian(25), seed=seed)

@@ -9,7 +9,7 @@ from icrestore.cores import available
 from icrestore.errors import IcrestoreError
 from icrestore.paper import report
 from icrestore.paper.experiments import Table
-from icrestore.paper.runs import Store, perform, perform_quickly
+from icrestore.paper.runs import Store, perform
 
 
 def reproduce(
@@ -23,7 +23,7 @@ def reproduce(
 ) -> Path:
     """The report is written even if the run is interrupted, with its partial cells marked.
 
-    `scope` describes tables other than the paper's own, which hold no times.
+    `scope` describes tables other than the paper's own.
     """
     store, cells = Store(folder / "cells"), [cell for table in tables for cell in table.cells]
     wanted = dict.fromkeys(run for cell in cells for run in (cell.runs if full else cell.subset))
@@ -37,13 +37,7 @@ def reproduce(
     try:
         with console.progress(len(missing), quiet=False) as update:
             for done, (run, outcome) in enumerate(
-                workers.run(
-                    perform_quickly if scope else perform,
-                    missing,
-                    jobs if missing else 1,
-                    scheduler,
-                ),
-                1,
+                workers.run(perform, missing, jobs if missing else 1, scheduler), 1
             ):
                 if isinstance(outcome, IcrestoreError):
                     raise IcrestoreError(f"{run}: {outcome}")

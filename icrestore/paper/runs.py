@@ -1,7 +1,6 @@
 """One picture restored once, and the store that keeps each such run as it finishes."""
 
 import ast
-import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -12,19 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import icrestore
 from icrestore.engine.noise import Noise
-from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import DivergenceError, IcrestoreError
 from icrestore.io import formats, store
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Picture
 from icrestore.layout import quantise
-from icrestore.networks import published, registry, winograd
-from icrestore.networks.devices import CPU
+from icrestore.networks import published, registry
 from icrestore.paper import data
 from icrestore.psf import kernels
 
@@ -141,18 +137,6 @@ class Store:
             formats.write(self.path(run).with_suffix(".png"), Picture(image, "YXS"))
         with write_atomically(self.path(run)) as stream:
             stream.write(json.dumps({"version": VERSION, "run": repr(run), **found}).encode())
-
-
-def quick_convolutions() -> contextlib.AbstractContextManager[None]:
-    """For whatever reports no times: on one core, `gs` then takes about half as long."""
-    if torch.get_num_threads() > 1:
-        return contextlib.nullcontext()
-    return winograd.accelerated(registry.own(GradientStepNet, registry.bundled_path("gs"), CPU))
-
-
-def perform_quickly(run: Run) -> tuple[dict[str, Any], np.ndarray | None]:
-    with quick_convolutions():
-        return perform(run)
 
 
 def perform(run: Run) -> tuple[dict[str, Any], np.ndarray | None]:

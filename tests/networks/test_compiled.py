@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import icrestore
 from icrestore.engine.priors.unet import EMBEDDING, UNet, fold
-from icrestore.networks import compiled, fused, winograd
+from icrestore.networks import compiled, fused, registry, winograd
 from icrestore.paper.timing import on_torch_alone
 
 needs_compiler = pytest.mark.skipif(compiled.library() is None, reason="needs a C compiler")
@@ -80,10 +80,47 @@ def test_gradients_and_other_precisions_are_left_to_torch(nets):
     assert torch.equal(a, b)
 
 
+@needs_compiler
+@given(widths, sides, sides, st.sampled_from([0.1, 3.0, 300.0]))
+def test_the_smooth_rectifier_and_its_slope_are_torchs(channels, h, w, size):
+    x, weight = torch.randn(2, channels, h, w), torch.zeros(channels, channels, 3, 3)
+    weight[..., 1, 1] = torch.eye(channels)
+    thresholds, filters = size * torch.randn(2, 2 * channels), winograd.transformed(weight)
+    y = winograd.convolve(x, filters).requires_grad_()
+    gain, shift = thresholds[..., None, None].chunk(2, 1)
+    expected = F.silu((1 + gain) * y + shift)
+    slopes = winograd.allocate(x, channels)
+    found = winograd.convolve(x, filters, thresholds, slopes=slopes)
+    torch.testing.assert_close(found, expected, atol=1e-6 * (1 + size), rtol=1e-5)
+    (slope,) = torch.autograd.grad(expected.sum(), y)
+    torch.testing.assert_close(slopes, slope, atol=1e-4 * (1 + size), rtol=1e-4)
+    torch.testing.assert_close(winograd.convolve(x, filters, slopes=slopes), y * slopes)
+
+
+@needs_compiler
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_fused_denoiser_has_autograds_derivatives(channels):
+    net = registry.DENOISERS["gs"](torch.device("cpu"))
+    x, direction = torch.rand(2, 2, channels, 21, 30)
+
+    def derivatives(learn_sigma):
+        z, sigma = x.clone().requires_grad_(), torch.tensor(0.1, requires_grad=learn_sigma)
+        wanted = (z, sigma) if learn_sigma else (z,)
+        return net(x, 0.1), *torch.autograd.grad((net(z, sigma) * direction).sum(), wanted)
+
+    assert net.unet.is_fused
+    for learn_sigma in (False, True):
+        with on_torch_alone():
+            expected = derivatives(learn_sigma)
+        torch.testing.assert_close(derivatives(learn_sigma), expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["fast", "dys-gs-tv"])
 @pytest.mark.parametrize("noise", [icrestore.Gaussian(0.5), icrestore.PoissonGaussian(5, 30)])
-def test_a_restoration_is_the_same_on_torch_alone(small, noise):
+def test_a_restoration_is_the_same_on_torch_alone(small, noise, method):
     how = {"kernel": "shake1", "noise": noise}
     y = icrestore.corrupt(small, **how)
+    how |= {"method": method, "iterations": 6}
     with on_torch_alone():
         expected = icrestore.restore(y, **how).image
     assert np.abs(icrestore.restore(y, **how).image - expected).max() < 0.1 / 255

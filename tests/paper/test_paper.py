@@ -125,11 +125,3 @@ def test_a_lead_is_reported_picture_by_picture(monkeypatch):
     table = Table("t", "A table", [cell("a", 2), cell("b", 1)], contrasts=(("a", "b"),))
     report = reproduce.reproduce([table], Path("out"), True, "gs", 1, None).read_text("utf-8")
     assert "| a | b | +0.20 ± 0.30 | -0.10 to +0.50 | 2 of 3 |" in report
-
-
-@pytest.mark.usefixtures("data")
-def test_the_quicker_convolutions_give_the_same_score(monkeypatch):
-    monkeypatch.setattr(runs.torch, "get_num_threads", lambda: 1)
-    run = dataclasses.replace(RUN, settings=(("method", "dys-gs-tv"),))
-    quick, usual = runs.perform_quickly(run)[0], runs.perform(run)[0]
-    assert quick["psnr"] == pytest.approx(usual["psnr"], abs=0.002)
