@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -174,8 +174,9 @@ def _widths(light: np.ndarray, near: tuple[np.intp, ...]) -> str:
     return " x ".join(f"{0.05 * (p > p.max() / 2).sum():.1f}" for p in fine)
 
 
-def _over_its_ground(image: np.ndarray, box: tuple[slice, ...]) -> float:
-    """The light in the box, less each plane's mean on the box's rim."""
+def _over_its_ground(image: np.ndarray, centre: Iterable[np.intp]) -> float:
+    """The light in a box around the centre, less each plane's mean on the box's rim."""
+    box = tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(centre, BEAD_BOX, strict=True))
     inside = image[box].astype(float)
     rim = np.hstack([inside[:, 0], inside[:, -1], inside[:, :, 0], inside[:, :, -1]])
     return float((inside - rim.mean(1)[:, None, None]).sum())
@@ -189,11 +190,15 @@ def beads() -> Iterator[str]:
     )
     for path, prefix in zip(paths, ("beads:", ""), strict=True):
         y = formats.read(path).pixels.astype(np.float32)
-        x = icrestore.restore(y, kernel=f"{prefix}{path}").image
+        result = icrestore.restore(y, kernel=f"{prefix}{path}")
+        x, kernel = result.image, np.pad(result.kernel, max(BEAD_BOX))
         near = np.unravel_index(ndimage.gaussian_filter(y, 1).argmax(), y.shape)
-        box = tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(near, BEAD_BOX, strict=True))
-        near_y, near_x = (_over_its_ground(image, box) for image in (y, x))
+        near_y, near_x = (_over_its_ground(image, near) for image in (y, x))
+        enclosed = _over_its_ground(kernel, np.array(kernel.shape) // 2)
         widths = f"FWHM {_widths(y - np.median(y), near)} to {_widths(x - np.median(x), near)}"
         whole = x.sum(dtype=float) / y.sum(dtype=float)
-        fluxes = f"flux {near_x / near_y:.3f} near the brightest, {whole:.3f} in all"
+        fluxes = (
+            f"flux {whole:.3f} in all; {near_x / near_y:.3f} near the brightest, or "
+            f"{near_x / near_y * enclosed:.3f} allowing for the PSF's light outside that box"
+        )
         yield f"{path.name}: {widths}; {fluxes}"

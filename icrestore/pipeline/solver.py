@@ -65,6 +65,13 @@ class Solver:
         self.seconds += time.perf_counter() - started
         return solved
 
+    def aside(self, problem: Problem) -> Tensor:
+        """A solution on trial, which counts towards the time but leaves no history."""
+        started = time.perf_counter()
+        x = self._scene(problem, lambda _: lambda *_: None)[0]
+        self.seconds += time.perf_counter() - started
+        return x
+
     @property
     def _is_plain(self) -> bool:
         """Whether the method must meet the measurement just as it is."""

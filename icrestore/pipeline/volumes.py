@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections import deque
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,21 +16,17 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.noise import PoissonGaussian
 from icrestore.engine.noise.correlation import NoiseCorrelation
 from icrestore.engine.operators import otf
-from icrestore.engine.solvers.lucy import richardson_lucy
+from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.volume import QUIETEST_LEVEL
 from icrestore.evaluation import Reference
 from icrestore.options import FAST
-from icrestore.pipeline import tiles
+from icrestore.pipeline import hedging, tiles
+from icrestore.pipeline.hedging import Attempt
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.solver import Solution, squared_error
 
 WIDEST_RANGE = 10_000  # of the top over the noise. The training reached a third of it
-# A residual's coarse power, and its share of the variance. On simulated stacks, an exact PSF stayed
-# under these, and an NA that was 11% too high passed twice as much.
-MISFIT = 25, 0.001
-HEDGE_STEPS = 30
-HEDGED = "the PSF does not explain it closely, so the result is partly Richardson-Lucy's"
 
 
 def _normalisation(
@@ -62,13 +57,6 @@ def _in_band(degradation: Degradation) -> float:
     passed = otf(kernel, shape := (len(kernel), 64, 64)).abs().sum(0)
     power = correlation.spectrum(torch.empty(1, 1, *shape[1:]))[0, 0]
     return math.sqrt(max(float((power * passed).sum() / passed.sum()), 1))
-
-
-def _doubt(found: Misfit) -> float:
-    """Richardson-Lucy's share in the result. Under a wrong PSF the network explains the misfit with
-    holes and cones, which that slower method has not yet reached, and their mean has less error."""
-    beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
-    return 0.5 * math.prod(min(max(excess, 0), 1) for excess in beyond)
 
 
 def _blank(counts: np.ndarray) -> np.ndarray:
@@ -123,37 +111,51 @@ def _stack(
         # What was taken for read noise may be the photon noise of haze, over a lower offset.
         room = units.offset * units.factor if units.offset > 0 else units.brightness
         least = -min(noise.gaussian_variance * noise.sigma_p, max(room, 0))
-    each, priors = degradation.channel_noise, solution.solver.priors
+    each = degradation.channel_noise
     strength = _in_band(degradation) * (each[channel.start] if each else 1.0)
     white = dataclasses.replace(degradation, correlation=None, channel_noise=None)
-    margins = padding.shared_margins(torch.from_numpy(degradation.kernel))
-    total, found = np.zeros(counts.shape, np.float32), Misfit()
-    for block in blocks:
-        part = counts[np.ix_(*(side.source for side in block))]
+    solver, total, found = solution.solver, np.zeros(counts.shape, np.float32), Misfit()
+
+    def posed(part: np.ndarray, kernel: np.ndarray) -> tuple[Problem, padding.Window]:
+        margins = padding.shared_margins(torch.from_numpy(kernel))
+        blurred = dataclasses.replace(white, kernel=kernel)
         problem, frame = units.problem(
-            part[None], channel, measurement.limits, white, priors, margins
+            part[None], channel, measurement.limits, blurred, solver.priors, margins
         )
         noise = dataclasses.replace(problem.noise, sigma_g=max(problem.noise.sigma_g, quietest))
-        problem = dataclasses.replace(
-            problem, noise=noise, noise_scale=strength, levels=span, least=least
-        )
-        target = tuple(side.target for side in block)
+        settings: dict[str, Any] = {"noise_scale": strength, "levels": span, "least": least}
+        return dataclasses.replace(problem, noise=noise, **settings), frame
+
+    def on_trial(part: np.ndarray, kernel: np.ndarray) -> Attempt:
+        problem, frame = posed(part, kernel)
+        return Attempt.of(problem, frame, solver.aside(problem))
+
+    for block in blocks:
+        problem, frame = posed(counts[np.ix_(*(side.source for side in block))], degradation.kernel)
+        target, inner = tuple(side.target for side in block), tuple(side.inner for side in block)
         weight = functools.reduce(np.multiply.outer, (side.weight for side in block))
-        used = functools.partial(_used, frame=frame, inner=tuple(side.inner for side in block))
         where = (stack[target[0]], channel.start, *target[1:])
+        used = functools.partial(_used, frame=frame, inner=inner)
         error = (
             functools.partial(squared_error, used, units, truth, where, weight) if truth else None
         )
-        x, _, _ = solution.solver(problem, float(np.sum(weight)), error)
-        found += (own := misfit.measure(problem, x))
-        if solution.solver.options.method == FAST and (share := _doubt(own)):
-            steps = itertools.islice(richardson_lucy(problem, heavy_ball=True), HEDGE_STEPS)
-            x = x.lerp(deque(steps, maxlen=1)[0], share)
-            solution.notes.append(HEDGED)
-        total[target] += weight * used(x)
+        attempt = Attempt.of(problem, frame, solver(problem, float(np.sum(weight)), error)[0])
+        del problem
+        is_fast = solver.options.method == FAST
+        # Among blocks, the light from next door hides the cones' ends, and memory is short.
+        if is_fast and attempt.doubt and len(blocks) == 1 and degradation.boundary == "open":
+            again = functools.partial(on_trial, counts)
+            attempt = hedging.under_longer_cones(attempt, degradation.kernel, again)
+            solution.notes.extend([hedging.CONTINUED] * (attempt.flux != 1))
+        x, found = attempt.x, found + attempt.misfit
+        if is_fast and attempt.doubt:
+            x = hedging.hedged(attempt)
+            solution.notes.append(hedging.HEDGED)
+        total[target] += weight * _used(attempt.as_given(x), attempt.frame, inner)
         if solution.residual is not None:
-            solution.residual[where] = used(misfit.residual(problem, x))
-        del problem, x
+            left = misfit.residual(attempt.problem, x)
+            solution.residual[where] = _used(left, attempt.frame, inner)
+        del attempt, x
     solution.misfits[int(stack[0]), channel.start] = found
     del counts
     solution.store(

@@ -13,8 +13,9 @@ from icrestore.io.optics import Channel, Optics, Spacing
 from icrestore.io.picture import Picture
 from icrestore.paper import volumes
 from icrestore.paper.content.stacks import VOXEL
-from icrestore.pipeline import slabs, tiles
+from icrestore.pipeline import hedging, slabs, tiles
 from icrestore.psf import diffraction
+from icrestore.psf.instrument import Microscope
 
 CAMERA = {"gain": 1, "read_noise": 2}
 PSF = diffraction.psf(volumes.SCOPE, VOXEL, 9)[:, 10:-10, 10:-10]
@@ -176,3 +177,31 @@ def test_a_blank_plane_is_padding_and_a_negative_baseline_is_an_offset():
     assert gain_db(padded[:-1] - 100.0, y, x) > usual - 1
     signed = icrestore.restore((counts - 32768.0).astype(np.int16), kernel=PSF).image
     assert gain_db(signed + 32668.0, y, x) > usual - 1
+
+
+@pytest.mark.parametrize("light_goes_on", [True, False])
+def test_a_widefield_psf_is_continued_if_the_stacks_light_goes_on(light_goes_on):
+    scope, voxel = Microscope("widefield", 0.9, 520, 1.333, 1.333), (0.6, 0.4, 0.4)
+    short, deep = (diffraction.psf(scope, voxel, planes) for planes in (15, 29))
+    z, rows, columns = np.indices((15, 48, 48))
+    x = 2e4 * (np.hypot(rows - 24, columns - 24) < 8) * (abs(z - 4) < 2) + 50
+    true = deep * short.max() / deep.max() if light_goes_on else short
+    y = np.random.default_rng(0).poisson(signal.fftconvolve(x - 50, true, "same") + 50)
+    result = icrestore.restore(y.astype(np.float32), kernel=short, **CAMERA)
+    assert (hedging.CONTINUED in result.notes) == light_goes_on
+    assert result.image.sum() == pytest.approx(x.sum(), rel=0.1)
+    assert gain_db(result.image, y, x) > 7
+
+
+def test_a_faintly_glowing_medium_is_kept_beside_beads():
+    kernel = np.zeros((17, 25, 25))
+    kernel[8, 12, 12] = 1
+    kernel = ndimage.gaussian_filter(kernel, (2.2, 3, 3))
+    x = np.full((32, 64, 64), 2.0)
+    x[18:] += 1.5
+    x[16, [15, 40], [20, 45]] += 2e5
+    y = np.random.default_rng(0).poisson(ndimage.gaussian_filter(x, (2.2, 3, 3), mode="nearest"))
+    image = icrestore.restore(y.astype(np.float32), kernel=kernel, gain=1, read_noise=0.1).image
+    assert image[24:].mean() == pytest.approx(3.5, rel=0.07)
+    assert image[:8].mean() == pytest.approx(2, rel=0.07)
+    assert image[13:20].sum() == pytest.approx(x[13:20].sum(), rel=0.03)

@@ -64,7 +64,7 @@ class VolumeNet(nn.Module):
         """Yields each stage's estimate of one (1, 1, depth, row, column) volume. `bfloat16` applies
         to the U-Net alone."""
         floor, top = problem.levels
-        level, box = _level(problem), _box(problem)
+        level, box = _level(problem), seen_by_prior(problem)
         h_dft = problem.operator.adjoint_dft(problem.y.new_ones(())).conj().resolve_conj()
         rough = (4 * laplacian(problem.y) + 0.05).log()
         descriptors, contrast = _descriptors(problem), max((top - floor) / level, 1)
@@ -194,7 +194,7 @@ def _log(t: Tensor) -> Tensor:
     return t.abs().log1p().copysign(t)
 
 
-def _box(problem: Problem) -> tuple[slice, ...]:
+def seen_by_prior(problem: Problem) -> tuple[slice, ...]:
     """The measured voxels with their CONTEXT. The margin beyond only has to explain stray light."""
     box = [slice(None)] * 5
     if problem.mask is not None:

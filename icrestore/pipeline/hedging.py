@@ -1,0 +1,73 @@
+"""What `fast` does with a volume that its PSF does not explain, as is usual with bright stacks."""
+
+import dataclasses
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from icrestore.engine import misfit
+from icrestore.engine.misfit import Misfit
+from icrestore.engine.padding import Window
+from icrestore.engine.problem import Problem
+from icrestore.engine.solvers.lucy import richardson_lucy
+from icrestore.psf import cones
+
+# A residual's coarse power, and its share of the variance. On simulated stacks, an exact PSF stayed
+# under these, and an NA that was 11% too high passed twice as much.
+MISFIT = 25, 0.001
+# The share of that variance which a continued PSF may leave. On simulated stacks whose light did
+# end with the PSF, it left four times as much or more.
+CLEARLY_BETTER = 0.7
+HEDGE_STEPS = 30
+HEDGED = "the PSF does not explain it closely, so the result is partly Richardson-Lucy's"
+CONTINUED = "its light reaches further along z than the PSF, whose cones were continued"
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """A block of a stack, solved under one PSF."""
+
+    problem: Problem
+    frame: Window
+    x: Tensor
+    misfit: Misfit
+    flux: float = 1.0  # the sum of that PSF, where the given one's is 1
+
+    @classmethod
+    def of(cls, problem: Problem, frame: Window, x: Tensor, flux: float = 1.0) -> "Attempt":
+        return cls(problem, frame, x, misfit.measure(problem, x), flux)
+
+    @property
+    def doubt(self) -> float:
+        """From 0 where the PSF fits, to 1 where it plainly does not."""
+        found = self.misfit
+        beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
+        return math.prod(min(max(excess, 0), 1) for excess in beyond)
+
+    def as_given(self, x: Tensor) -> Tensor:
+        """With objects as bright as the given PSF implies, over the same background."""
+        floor = self.problem.levels[0]
+        return x if self.flux == 1 else floor + (x - floor) / self.flux
+
+
+def under_longer_cones(
+    first: Attempt, kernel: np.ndarray, solve: Callable[[np.ndarray], Attempt]
+) -> Attempt:
+    """The block under the PSF with its cones continued, if that explains it; or else `first`."""
+    longer = cones.continued(kernel, first.x[first.frame].shape[2])
+    if longer is None:
+        return first
+    second = dataclasses.replace(solve(longer / longer.sum()), flux=float(longer.sum()))
+    is_better = second.misfit.unexplained < CLEARLY_BETTER * first.misfit.unexplained
+    return second if is_better else first
+
+
+def hedged(attempt: Attempt) -> Tensor:
+    """Under a wrong PSF the network explains the misfit with holes and cones, which Richardson-Lucy
+    has not yet reached. Their mean has less error."""
+    steps = itertools.islice(richardson_lucy(attempt.problem, heavy_ball=True), HEDGE_STEPS)
+    return attempt.x.lerp(deque(steps, maxlen=1)[0], attempt.doubt / 2)
