@@ -10,6 +10,9 @@ from scipy import ndimage, signal
 
 import icrestore
 from icrestore.engine.operators import blur_operator
+from icrestore.engine.problem import Problem
+from icrestore.engine.stars.finding import find
+from icrestore.engine.stars.fitting import PSF_ERROR, Frame
 from icrestore.engine.stars.points import FWHM, Camera, Points
 from icrestore.paper import photometry
 from icrestore.paper.content import sky
@@ -182,3 +185,36 @@ def test_a_gap_gains_no_glow():
     y = frame(few_stars())
     y[30:60, :30] = np.nan
     assert np.abs(as_fits(y).image[28:62, :32] - 200).max() < 2 * 200**0.5
+
+
+def test_a_star_beside_a_nucleus_keeps_its_flux_and_place():
+    nucleus = 6000 * np.exp(-np.hypot(DOWN - 48, ACROSS - 42) / 3.6)
+    place, flux = np.array([47.3, 49.2]), 3e5
+    stars = 30 * few_stars() + flux * bell(*place, 1.6)
+    y = frame(signal.fftconvolve(nucleus, KERNEL, "same").clip(0) + stars)
+    star = as_fits(y, kernel=KERNEL).image - 200 - nucleus
+    star *= np.hypot(DOWN - place[0], ACROSS - place[1]) < 4.5
+    assert star.sum() == pytest.approx(flux, rel=0.03)
+    assert ndimage.center_of_mass(star) == pytest.approx(place, abs=0.1)
+
+
+@pytest.mark.parametrize("halo", [0, 0.15])
+def test_a_psf_is_trusted_only_as_far_as_the_stars_bear_it_out(halo):
+    light = 30 * ((1 - halo) * few_stars() + halo * few_stars(0.8))
+    y = torch.from_numpy(frame(light))[None, None] / 1e4
+    noise = icrestore.PoissonGaussian(0, 1e4)
+    fitted = Frame(
+        Problem(y, blur_operator(torch.from_numpy(KERNEL).float(), (96, 96)), noise, 0.1)
+    )
+    assert len(find(fitted)) == 8
+    assert (fitted.psf_error == PSF_ERROR) == bool(halo)
+
+
+def test_a_dark_edge_of_the_sensor_is_not_dug_deeper_or_wider():
+    light = 3000 + 10 * few_stars()
+    light[-2:] -= np.array([[700], [1500]])
+    light[:, 0] -= 500
+    y = frame(light)
+    image, deviation = as_fits(y, kernel=KERNEL).image, 3200**0.5
+    assert image[:-2, 1:].min() > 3200 - 2 * deviation
+    assert (image[-2:].mean(1) > y[-2:].mean(1) - deviation).all()

@@ -1,4 +1,4 @@
-"""Finds the points in a frame, and fits their flux, place and shape.
+"""Fits the flux, place and shape of the points in a frame.
 
 Each point is fitted in its own window, over a quadratic background that is its alone, to what the
 others leave of the measurement. All take a damped Gauss-Newton step at once.
@@ -11,31 +11,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from icrestore.engine.operators import fourier_filter, gaussian, laplacian
-from icrestore.engine.operators.fourier import dft, inverse_dft
+from icrestore.engine.operators import fourier_filter, gaussian
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
 from icrestore.engine.stars.points import FWHM, ORDERS, Camera, Points, window
 from icrestore.engine.stars.scene import in_band
 
 # These were chosen on simulated fields, apart from those of `make measure`.
-DETECTED = 5.0  # deviations: pure sky has one such peak in about five million pixels
-KEPT = 4.0  # the same after the fit, whose free background costs a little
-# On a scene, a point must pass its texture by OVER_TEXTURE deviations, and have CONTRAST against
-# its glow above the SKY, which is a quantile; or else pass texture and noise PLAINLY.
-OVER_TEXTURE, CONTRAST, SKY, PLAINLY = 7.0, 0.6, 0.2, 25.0
+SKY = 0.2  # the quantile of a frame that is taken for its sky
 SPILL = 0.2  # of a saturated pixel's value: with more from a point, the point explains it
-ROUNDS, STEPS, DAMPING = 2, 6, 0.7
-APART = 2.0  # FWHMs
+DAMPING = 0.7
 PSF_ERROR = 0.02  # the share of a point's image that the fit does not expect to explain
-COMPANION = 0.06  # of that image: what is fainter on top of it is taken for the PSF's error
 WINDOW = 2.2  # a window's radius, in FWHMs
 SHAPE_SCATTER = 0.15  # of the PSF's variance: how far a point's shape may stray from the field's
 RESOLVED = 0.1, 0.3  # of that variance, or 5% to 14% in FWHM: a wider source belongs to the scene
 BRIGHT, AGREEING = 20, 4  # deviations from which a point shows its shape; points that set the usual
-UNEXPLAINED = 0.04  # of a point's peak: the residual that it may leave
-NOISE_ALLOWANCE = 2.0  # times the noise's power, which does not count towards that
+NOISE_ALLOWANCE = 2.0  # times the noise's power, which does not count as unexplained
 CURVATURE = 0.15  # of a point's peak: how far its background may bend within the window
+# A scene's structure under a point: so many Gaussians a side, of that deviation in FWHMs, so many
+# deviations apart, whose heights scatter by that share of the scene's glow.
+MOUNDS, MOUND, MOUND_STEP, UNEVEN = 7, 0.7, 1.1, 0.3
 
 
 def gaussian_blur(plane: Tensor, sigma: float) -> Tensor:
@@ -61,6 +56,7 @@ class Frame:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.y = problem, problem.y[0, 0]
         self.camera = Camera(problem.operator, problem.y)
+        self.psf_error, self.shape_scatter = PSF_ERROR, SHAPE_SCATTER  # until the points show them
         self.variance_of_psf = (self.camera.fwhm / FWHM) ** 2
         self.measured = problem.masked(torch.ones_like(problem.y))[0, 0]
         self.clipped = torch.zeros_like(self.y, dtype=torch.bool)
@@ -75,43 +71,15 @@ class Frame:
         if problem.trust is not None:
             self.noise = self.noise / problem.trust[0, 0].clamp_min(1e-6)
 
-    def _new(self, known: Points) -> Points:
-        """Peaks of the matched filter, with a smooth background taken out of it."""
-        camera = self.camera
-        glare = camera.image(known)
-        matched = camera.h_dft * -(-2 * camera.fwhm**2 * laplacian(self.y)).expm1()
-        taps = inverse_dft(matched, camera.grid)
-        rest = (self.y - glare).where(
-            ~self.near_clipped, self.under(glare.relu(), PSF_ERROR * glare)[0]
-        )
-        response = fourier_filter(rest, matched.conj())
-        noise = fourier_filter(self.noise, dft(taps**2, camera.grid).conj()).clamp_min(1e-30)
-        gain = (taps * camera.response).sum()
-        nearby = gaussian_blur(glare, camera.fwhm / 2) / camera.response.max()
-        score = response / (noise + (COMPANION * gain * nearby) ** 2).sqrt()
-        seen = self.measured > 0.5
-        scatter = 1.48 * score[seen].abs().median() if seen.any() else score.new_ones(())
-        peaks = (response == dilated(response, max(round(camera.fwhm / 2), 1))) & seen
-        rows, columns = (peaks & (score > DETECTED * scatter.clamp(1, 1.5))).nonzero().T
-        place = torch.stack([rows, columns], 1).to(self.y)
-        flux, saturated = response[rows, columns] / gain, self.clipped[rows, columns]
-        found = Points(flux, place, place.new_zeros(len(place), 3), saturated)
-        return found[~saturated]
-
-    def _saturated(self) -> Points:
-        """A point at the deepest place in each saturated core."""
-        width, clipped = self.camera.fwhm, self.clipped
-        depth = gaussian_blur(clipped.to(self.y), width) + 1e-3 * gaussian_blur(self.y, width / 2)
-        peaks = (depth == dilated(depth, math.ceil(1.5 * width))) & clipped
-        place = peaks.nonzero().to(self.y)
-        flux = self.y[peaks] / self.camera.response.max() * (1 + 4 * depth[peaks].clamp(0, 1)) ** 2
-        return Points(flux, place, place.new_zeros(len(place), 3), peaks[peaks])
-
-    def _step(self, points: Points, rest: Tensor, weight: Tensor, usual: Tensor, side: int) -> Fit:
+    def _step(
+        self, points: Points, rest: Tensor, weight: Tensor, usual: Tensor, side: int, glow: Tensor
+    ) -> Fit:
+        """`glow` is the height over the sky of the scene under each, if that may have mounds."""
         camera, where = self.camera, window(points.corner, side, self.camera.grid)
         terms = points.stencils().flatten(2) @ camera.shifts(side)
         ramp = torch.linspace(-1, 1, side).to(rest)
         ground = torch.stack([(ramp[:, None] ** i * ramp**j).flatten() for i, j in ORDERS])
+        ground = torch.cat([ground, self._mounds(side)]) if glow.any() else ground
         design = torch.cat([terms, ground.expand(len(points), -1, -1)], 1)
         values, weights = rest[where].flatten(1), weight[where].flatten(1)
         values = values - values.median(1, keepdim=True).values
@@ -122,10 +90,12 @@ class Frame:
         flux, free = points.flux.cpu().double()[:, None], 1e3 * float(self.y.abs().max())
         bend, scatter = (
             CURVATURE * float(camera.response.max()),
-            SHAPE_SCATTER * self.variance_of_psf,
+            self.shape_scatter * self.variance_of_psf,
         )
         shares = [30.0, *[camera.fwhm / 2] * 2, *[scatter] * 3, *[free] * 3, *[bend] * 3]
-        prior = (flux * flux.new_tensor(shares)) ** -2
+        heights = (UNEVEN * glow[:, None].cpu().double()).clamp_min(1e-9 * flux)
+        mounds = heights.expand(-1, len(ground) - len(ORDERS))
+        prior = torch.cat([flux * flux.new_tensor(shares), mounds], 1) ** -2
         pull[:, 3:6] += prior[:, 3:6] * flux * (usual - points.shape).cpu()
         covariance = torch.linalg.inv(normal + prior.diag_embed())
         solved = covariance @ pull[..., None]
@@ -153,6 +123,13 @@ class Frame:
             beyond.relu().sqrt() / (moved.flux * camera.response.max()),
         )
 
+    def _mounds(self, side: int) -> Tensor:
+        """(mound, pixel): a square of Gaussians, each as narrow as a galaxy's blurred nucleus."""
+        places = (torch.arange(side) - (side - 1) / 2).to(self.y) / (MOUND * self.camera.fwhm)
+        centres = MOUND_STEP * (torch.arange(MOUNDS).to(self.y) - MOUNDS // 2)
+        bells = (-((places - centres[:, None]) ** 2) / 2).exp()
+        return torch.kron(bells, bells)
+
     def _excess(self, shape: Tensor, error: Tensor) -> Tensor:
         """The prior draws a faint point's shape to the field's. This undoes that, and allows for
         its noise."""
@@ -161,17 +138,18 @@ class Frame:
         widest = (yy + xx) / 2 + ((yy - xx) / 2).hypot(xy)
         return widest / told - 1.5 * SHAPE_SCATTER * (1 / told - 1).sqrt()
 
-    def _refined(self, points: Points, steps: int) -> Fit:
+    def refined(self, points: Points, steps: int, on_mounds: bool = False) -> Fit:
         camera, usual = self.camera, self.y.new_zeros(3)
         usable = self.measured * ~self.near_clipped
         side = 2 * math.ceil(WINDOW * camera.fwhm) + 2
         wide = max(2 * math.ceil(min(camera.reach, 3 * side)), side)
         points = points[points.saturated.byte().argsort(stable=True)]
+        glow = self.glow(points).relu() if on_mounds else 0 * points.flux
         for _ in range(steps):
             glare = camera.image(points)
-            rest, weight = self.y - glare, usable / (self.noise + (PSF_ERROR * glare) ** 2)
+            rest, weight = self.y - glare, usable / (self.noise + (self.psf_error * glare) ** 2)
             fits = [
-                self._step(points[batch], rest, weight, usual, width)
+                self._step(points[batch], rest, weight, usual, width, glow[batch])
                 for width, which in ((side, ~points.saturated), (wide, points.saturated))
                 for batch in which.nonzero()[:, 0].split(max(2**20 // width**2, 1))
                 if len(batch)
@@ -182,19 +160,12 @@ class Frame:
         excess = torch.cat([fit.excess for fit in fits])
         return Fit(points, significance, excess, torch.cat([fit.unexplained for fit in fits]))
 
-    def _widest(self, fit: Fit) -> Tensor:
-        """The excess that each may have, from how much the field's bright points differ, and from
-        the glow that it stands on, whose own shape misleads the fit."""
-        bright = fit.excess[(fit.significance > BRIGHT) & (fit.excess < RESOLVED[1])]
-        scatter = 1.48 * float((bright - bright.median()).abs().median()) if len(bright) > 4 else 0
-        camera, points = self.camera, fit.points
-        smooth = gaussian_blur(
-            (self.y - camera.image(points)).where(~self.near_clipped, self.y.median()), camera.fwhm
-        )
-        glow = smooth[points.pixels(camera.grid)] - smooth[::4, ::4].quantile(SKY)
-        over = (3 * glow / (points.flux * camera.response.max())).relu()
-        over = over * (over < 1)  # a faint point on a galaxy is more likely a clump
-        return (max(4 * scatter, RESOLVED[0]) + over).clamp_max(RESOLVED[1])
+    def glow(self, points: Points) -> Tensor:
+        """How far over the sky the scene is, around each."""
+        camera = self.camera
+        rest = (self.y - camera.image(points)).where(~self.near_clipped, self.y.median())
+        smooth = gaussian_blur(rest, camera.fwhm)
+        return smooth[points.pixels(camera.grid)] - smooth[::4, ::4].quantile(SKY)
 
     def _usual(self, shapes: Tensor) -> Tensor:
         """The field's own shape, since a given PSF is seldom quite that of the night."""
@@ -223,52 +194,3 @@ class Frame:
         trust = trust * ~self._bled(glare)
         known = (trust * self.measured > 0.5)[None, None]
         return fill(rest[None, None], known)[0, 0].lerp(rest, trust.sqrt()), trust
-
-    def _stand_out(self, points: Points) -> Tensor:
-        """Whether each is brighter than the scene's own texture, such as a galaxy's clumps.
-
-        That texture is read from its troughs, which fitting points to its crests does not remove.
-        """
-        camera, at = self.camera, points.pixels(self.camera.grid)
-        glare = camera.image(points).relu()
-        scene, trust = self.under(glare, 2 * PSF_ERROR * glare + camera.image(points, True))
-        matched = camera.h_dft * (-(camera.fwhm**2) * laplacian(self.y) / 2).expm1() ** 2
-        taps = inverse_dft(matched, camera.grid)
-        gain, clear = (taps * camera.response).sum(), trust * self.measured
-        troughs = fourier_filter(scene, matched.conj()).clamp_max(0) / gain
-        noise = self.noise * taps.square().sum() / gain**2
-        power, floor, share = (
-            gaussian_blur(clear * t, 2 * camera.fwhm)[at] for t in (2 * troughs**2, noise, 1)
-        )
-        power, floor = (t.relu() / share.clamp_min(0.05) for t in (power, floor))
-        smooth = gaussian_blur(scene, camera.fwhm)
-        glow = smooth[at] - smooth[::4, ::4].quantile(SKY)
-        bright = points.flux * camera.response.max() > CONTRAST * glow
-        plainly = points.flux > PLAINLY * power.sqrt()
-        return (bright & (points.flux > OVER_TEXTURE * (power - floor).relu().sqrt())) | plainly
-
-    def find(self) -> Points:
-        """Each round looks among what the last left, but keeps APART from what it tried, or a
-        galaxy would be cut up into a string of beads."""
-        nowhere = self.y.new_zeros(0, 3)
-        points = Points(nowhere[:, 0], nowhere[:, :2], nowhere, nowhere[:, 0] > 0)
-        tried, apart = torch.zeros_like(self.y), round(APART * self.camera.fwhm)
-        for _ in range(ROUNDS):
-            new = self._new(points)
-            if not tried.any():
-                new += self._saturated()
-            if not (new := new[dilated(tried, apart)[new.pixels(tried.shape)] == 0]):
-                break
-            tried[new.pixels(tried.shape)] = 1
-            fit = self._refined(points + new, STEPS)
-            fills = (
-                fit.points.flux * self.camera.response.max()
-                > self.y[fit.points.pixels(tried.shape)] / 2
-            )
-            is_point = fills.where(
-                fit.points.saturated,
-                (fit.excess < self._widest(fit)) & (fit.unexplained < UNEXPLAINED),
-            )
-            points = fit.points[(fit.significance > KEPT) & is_point]
-            points = points[self._stand_out(points)]
-        return self._refined(points, STEPS // 2).points if points else points

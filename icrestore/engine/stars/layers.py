@@ -3,11 +3,13 @@ are fitted as points and subtracted, and are drawn again, narrower, over the res
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
 from icrestore.engine.operators import fourier_filter
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
+from icrestore.engine.stars.finding import find
 from icrestore.engine.stars.fitting import PSF_ERROR, SKY, Frame, dilated, gaussian_blur
 from icrestore.engine.stars.points import FWHM, Points
 
@@ -19,6 +21,7 @@ COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more t
 OVER_GLOW, OVER_NOISE = 40, 3  # where a star is not so far over these, leftovers are not its own
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
+DARKER = 3  # deviations under that sky, from which a pixel is dark in itself
 BAND_GAIN, STANDING_OUT = 0.25, 5  # white noise's share in a difference of blurs; deviations
 
 
@@ -32,7 +35,7 @@ class Layers:
 
     def __init__(self, problem: Problem) -> None:
         self.frame = frame = Frame(problem)
-        self.points = frame.find()
+        self.points = find(frame)
         self.glare = frame.camera.image(self.points)
         self.wings = frame.camera.image(self.points, wings_only=True).relu()
         self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
@@ -88,13 +91,28 @@ class Layers:
         factor = (1 + gathered[points.pixels(frame.camera.grid)]).clamp(0.5, 2)
         return dataclasses.replace(points, flux=points.flux * factor)
 
+    def _floor(self) -> Tensor:
+        """The darkest sky nearby. A pixel or a line that is darker still, as a sensor's edge may
+        be, lowers the floor for itself alone."""
+        y, fwhm, measured = self.rest.y[0, 0], self.frame.camera.fwhm, self.frame.measured > 0.5
+        inner = -dilated(-self.frame.measured, 2) > 0.5  # gaps are filled from clear of their edge
+        plain = (
+            y.where(measured, fill(y[None, None], inner[None, None])[0, 0]) if inner.any() else y
+        )
+        for axis in (0, 1):
+            plain = torch.stack([plain.roll(step, axis) for step in range(-2, 3)]).median(0).values
+        smooth = gaussian_blur(plain, fwhm / 2)
+        sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
+        deviation = self.rest.noise.variance(sky).sqrt()
+        return self.frame.y.where(
+            self.frame.y < sky - DARKER * deviation, sky - UNDER_SKY * deviation
+        )
+
     def without_rings(self, scene: Tensor) -> Tensor:
         """Light cannot be negative, so nothing is darker than the sky. What lifts a ring is taken
         from the source inside it."""
         rest, fwhm = self.rest, self.frame.camera.fwhm
-        smooth, scale = gaussian_blur(rest.y[0, 0], fwhm / 2), rest.operator.scale
-        sky = gaussian_blur(-dilated(-smooth, round(SKY_RADIUS * fwhm)), fwhm).minimum(smooth)
-        floor = rest.operator.start((sky - UNDER_SKY * rest.noise.variance(sky).sqrt())[None, None])
+        floor, scale = rest.operator.start(self._floor()[None, None]), rest.operator.scale
         above, below = (scene - floor)[0, 0].relu(), (floor - scene)[0, 0].relu()
         reach, tiny = fwhm * scale, 1e-3 * rest.noise_level
         taken = gaussian_blur(below / gaussian_blur(above, reach).clamp_min(tiny), reach)
