@@ -16,6 +16,11 @@ def full_scale(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
 
 
+def spaced(count: int, most: int) -> list[int]:
+    """Up to `most` evenly spaced indices among `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int)).tolist()
+
+
 def quantise(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Counts as `dtype`: rounded and clipped, never wrapped."""
     if dtype.kind == "f":

@@ -10,11 +10,6 @@ SAMPLE_SIDE, SAMPLE_CROPS = 192, 16
 BLUR_SIDE, CELL = 384, 8
 
 
-def spaced(count: int, most: int) -> list[int]:
-    """Up to `most` evenly spaced indices among `count`, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
-
-
 def crops(planes: np.ndarray, count: int = SAMPLE_CROPS) -> list[np.ndarray]:
     """(channel, row, column) crops of one size that together stand for the whole."""
     h, w = planes.shape[-2:]

@@ -8,18 +8,21 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import icrestore
 from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.paper import data
 from icrestore.paper.content import sky
+from icrestore.pipeline import mosaic
+from icrestore.psf import resampling
 from icrestore.psf.stars import sources
 
 APERTURE, ANNULUS = 4.5, (5.5, 7.0)  # pixels, for stars that were 4 wide
 BRIGHT, FAINT = 1e5, 4e3  # electrons
 FULL_WELL = 65535.0
+HUBBLE_PIXELS = 0.168 / 0.03  # along the side of one of Subaru's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,23 +92,31 @@ def stars(seeds: range = range(6)) -> Iterator[str]:
         )
 
 
+def _dug(y: np.ndarray, x: np.ndarray) -> int:
+    """Pixels that lie 5 deviations under the darkest sky within 20 pixels, and did not before."""
+    smooth = ndimage.median_filter(y, 5)
+    rounding = 12**-0.5 * np.array_equal(y, y.round())  # most whole counts can equal their median
+    deviation = max(1.48 * np.median(np.abs(y - smooth)), rounding)
+    lowest = ndimage.minimum_filter(smooth, 41) - 5 * deviation
+    return int(((x < lowest) & (y >= lowest)).sum())
+
+
 def real_sky() -> Iterator[str]:
-    """With no flags. A pixel is dug if it lies 5 deviations under the darkest sky within 20 pixels,
-    and did not before."""
+    """With no flags. Each site of a Bayer mosaic has a sky of its own."""
     folder = data.real("sky")
     for path in [*sorted(folder.glob("*.f*")), min(folder.glob("hatp32/*"))]:
         with tempfile.TemporaryDirectory() as scratch:
             result = icrestore.restore_file(path, Path(scratch, "result.fits"))
-        y, x = formats.read(path).pixels.astype(np.float32), result.image.astype(np.float32)
-        smooth = ndimage.median_filter(y, 5)
-        ground, noise = ndimage.grey_opening(smooth, 15), 1.48 * np.median(np.abs(y - smooth))
-        lowest = ndimage.minimum_filter(smooth, 41) - 5 * noise
-        line = (
-            f"{path.name}: kernel {result.kernel_name}, {((x < lowest) & (y >= lowest)).sum()} dug"
-        )
+        picture = formats.read(path)
+        y, x = picture.pixels.astype(np.float32), result.image.astype(np.float32)
+        step = 2 if mosaic.pattern(picture) else 1
+        sites = (np.s_[i::step, j::step] for i, j in np.ndindex(step, step))
+        dug = sum(_dug(y[site], x[site]) for site in sites)
+        line = f"{path.name}: kernel {result.kernel_name}, {dug} dug"
         found = sources(y, np.inf)
         if "fwhm_before" in result.report:
             peaks = tuple(found.places[found.stars].round().astype(int).T)
+            ground = ndimage.grey_opening(ndimage.median_filter(y, 5), 15)
             before, after = ((ndimage.maximum_filter(i, 3) - ground)[peaks] for i in (y, x))
             rise = np.quantile(after / before, [0.1, 0.5])
             line += ", FWHM {fwhm_before} to {fwhm_after}".format(**result.report)
@@ -113,36 +124,60 @@ def real_sky() -> Iterator[str]:
         yield f"{line}, {len(result.warnings)} warning(s)"
 
 
-def _hubble_scene(name: str) -> str:
-    fits, wcs = need("astropy.io.fits", "fits"), need("astropy.wcs", "fits")
-    folder, band = data.real("ground-and-space"), 2
-    y, ours = fits.getdata(folder / f"Cut_HSC{name}.fits", header=True)
-    space, theirs = fits.getdata(folder / f"Cut_HST{name}.fits", header=True)
-    y, space = y[band], ndimage.uniform_filter(space.astype(float), 5)
-    on_sky = wcs.WCS(ours).celestial.pixel_to_world(*np.indices(y.shape)[::-1])
-    places = np.array(wcs.WCS(theirs).celestial.world_to_pixel(on_sky))[::-1]
-    inside = np.logical_and(places > 12, places < len(space) - 12).all(0)
-    shifts = np.indices((13, 13)).reshape(2, -1).T[..., None] - 6
-    views = [ndimage.map_coordinates(space, places[:, inside] + s, order=1) for s in shifts]
+class _Scene:
+    """One of Subaru's cut-outs in the i band, with Hubble's picture of it."""
 
-    def left(image: np.ndarray) -> float:
+    def __init__(self, name: str) -> None:
+        fits, wcs = need("astropy.io.fits", "fits"), need("astropy.wcs", "fits")
+        folder, band = data.real("ground-and-space"), 2
+        frames, ours = fits.getdata(folder / f"Cut_HSC{name}.fits", header=True)
+        space, theirs = fits.getdata(folder / f"Cut_HST{name}.fits", header=True)
+        self.y, self.space = frames[band], space.astype(float)
+        self.psf = fits.getdata(folder / "PSF_HSC.fits")[band].astype(float)
+        on_sky = wcs.WCS(ours).celestial.pixel_to_world(*np.indices(self.y.shape)[::-1])
+        self.places = np.array(wcs.WCS(theirs).celestial.world_to_pixel(on_sky))[::-1]
+
+    def unexplained(self, image: np.ndarray, space: np.ndarray, rim: int = 12) -> float:
+        """Of the variance, once a gain, a sky level and a small shift are fitted."""
+        inside = np.logical_and(self.places > rim, self.places < len(space) - rim).all(0)
+        shifts = np.indices((13, 13)).reshape(2, -1).T[..., None] - 6
+        views = [
+            ndimage.map_coordinates(space, self.places[:, inside] + s, order=1) for s in shifts
+        ]
         return float(1 - np.corrcoef(image[inside], views)[0, 1:].max() ** 2)
 
-    with tempfile.TemporaryDirectory() as scratch:
-        frame, psf = Path(scratch, "frame.fits"), Path(scratch, "psf.fits")
-        fits.writeto(frame, y)
-        fits.writeto(psf, fits.getdata(folder / "PSF_HSC.fits")[band])
+    def seeing(self) -> float:
+        """The zoom of the stated PSF that best turns Hubble's picture into Subaru's."""
 
-        def restored(**flags: Any) -> float:
-            return left(icrestore.restore_file(frame, kernel=psf, **flags).image[::-1])
+        def left(zoom: float) -> float:
+            psf = resampling.zoomed(self.psf, (zoom * HUBBLE_PIXELS,) * 2)
+            return self.unexplained(self.y, signal.fftconvolve(self.space, psf, "same"), 35)
 
-        lucy = {n: restored(method="richardson-lucy", iterations=n) for n in (30, 100, 300, 1000)}
-        listed = ", ".join(f"{score:.3f} after {n}" for n, score in lucy.items())
-        return f"input {left(y):.3f}, fast {restored():.3f}, Richardson-Lucy {listed}"
+        return min(np.arange(0.8, 1.11, 0.025).tolist(), key=left)
+
+    def scores(self, zoom: float) -> str:
+        fits, space = need("astropy.io.fits", "fits"), ndimage.uniform_filter(self.space, 5)
+        with tempfile.TemporaryDirectory() as scratch:
+            frame, psf = Path(scratch, "frame.fits"), Path(scratch, "psf.fits")
+            fits.writeto(frame, self.y)
+            fits.writeto(psf, self.psf if zoom == 1 else resampling.zoomed(self.psf, (zoom, zoom)))
+
+            def restored(**flags: Any) -> float:
+                image = icrestore.restore_file(frame, kernel=psf, **flags).image
+                return self.unexplained(image[::-1], space)
+
+            lucy = (
+                f"{restored(method='richardson-lucy', iterations=n):.3f} after {n}"
+                for n in (30, 100, 300, 1000)
+            )
+            before = self.unexplained(self.y, space)
+            return f"input {before:.3f}, fast {restored():.3f}, Richardson-Lucy {', '.join(lucy)}"
 
 
 def hubble() -> Iterator[str]:
     """Subaru's i band against Hubble's F814W, averaged over Subaru's pixels. The score is the share
-    of Hubble's variance that is left once a gain, a sky level and a small shift are fitted."""
+    of Hubble's variance that is left."""
     for name in ("", "1"):
-        yield f"Cut_HSC{name}: {_hubble_scene(name)}"
+        scene = _Scene(name)
+        yield f"Cut_HSC{name}, the stated PSF: {scene.scores(1)}"
+        yield f"Cut_HSC{name}, {(zoom := scene.seeing()):.3f} times as wide: {scene.scores(zoom)}"

@@ -15,6 +15,7 @@ from icrestore.engine.solvers.solve import fast, without_highlights
 from icrestore.estimate import assessor, choice, impulses, regions
 from icrestore.estimate.blocks import Sample
 from icrestore.estimate.noise import Estimate, Known
+from icrestore.layout import spaced
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
@@ -44,7 +45,7 @@ def rounded(value: float) -> float:
 
 
 def sampled_planes(measurement: Measurement) -> list[int]:
-    return regions.spaced(len(measurement.planes), SAMPLED_PLANES)
+    return spaced(len(measurement.planes), SAMPLED_PLANES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,7 +225,7 @@ def with_noise(measurement: Measurement, known: Degradation, priors: Priors) -> 
         whole = Survey.of(measurement, sampled_planes(measurement), group, known.offset, priors)
         usual = whole and estimated(whole)
         for planes in units:
-            sampled = [planes[i] for i in regions.spaced(len(planes), SAMPLED_PLANES)]
+            sampled = [planes[i] for i in spaced(len(planes), SAMPLED_PLANES)]
             own = len(units) > 1 and Survey.of(measurement, sampled, group, known.offset, priors)
             places = [(plane, group.start) for plane in planes]
             if own and not (usual and own.bears_out(usual)):

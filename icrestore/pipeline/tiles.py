@@ -11,7 +11,7 @@ import numpy as np
 
 from icrestore.engine.priors.volume_unet import MULTIPLE
 from icrestore.errors import is_out_of_memory
-from icrestore.estimate import regions
+from icrestore.layout import spaced
 
 Outcome = TypeVar("Outcome")
 
@@ -78,7 +78,7 @@ def cut(
 
 def sample(count: int) -> list[int]:
     """Which of so many tiles stand for them all, where only noise is removed."""
-    return regions.spaced(count, max(SAMPLED, count // SAMPLED))
+    return spaced(count, max(SAMPLED, count // SAMPLED))
 
 
 def cut_volume(

@@ -14,6 +14,7 @@ import numpy as np
 from icrestore.degradation import normalise_kernel
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import formats
+from icrestore.layout import spaced
 from icrestore.limits import MAX_GRID_NODES, MAX_KERNEL_SIDE
 
 ROLL, GRID = "roll:", "grid:"
@@ -107,7 +108,5 @@ def load(name: str) -> np.ndarray:
 
 def shown(kernels: np.ndarray) -> np.ndarray:
     """Some of them side by side, for looking at."""
-    rows, columns = (
-        np.unique(np.linspace(0, n - 1, SHOWN).round().astype(int)) for n in kernels.shape[:2]
-    )
+    rows, columns = (spaced(n, SHOWN) for n in kernels.shape[:2])
     return np.block([[np.pad(k / k.max(), 1) for k in kernels[i, columns]] for i in rows])

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from icrestore.layout import spaced
+
 BINS, FEWEST = 12, 100  # so many values give a variance to about 14%
 MOST_POINTS = 48
 MOST_BYTES = 5000  # that six channels' fits and both curves take as JSON
@@ -34,14 +36,7 @@ def noise_fit(
 
 def convergence(history: Sequence[Mapping[str, float]]) -> dict[str, Points]:
     """[iteration, value] for the residual, and for the PSNR if there is one."""
-    rows = (
-        [
-            history[i]
-            for i in sorted({*np.linspace(0, len(history) - 1, MOST_POINTS).round().astype(int)})
-        ]
-        if history
-        else []
-    )
+    rows = [history[i] for i in spaced(len(history), MOST_POINTS)]
     return {
         key: [
             [row["iteration"], _short(row[key])]
