@@ -20,7 +20,7 @@ from icrestore.engine.noise import Fidelity, Gaussian, Noise
 from icrestore.engine.operators.physics import PhysicsOperator
 from icrestore.engine.priors.tv import TotalVariation
 from icrestore.engine.problem import Problem
-from icrestore.networks import registry
+from icrestore.networks import fused, registry
 from icrestore.options import choose
 
 __all__ = ["DataFidelity", "Denoiser"]
@@ -103,8 +103,9 @@ class DataFidelity(deepinv.optim.DataFidelity):
 @functools.cache
 def _network(name: str, device: torch.device, dtype: torch.dtype) -> Any:
     with torch.inference_mode(False):
-        net: Any = registry.DENOISERS[name](device)
-        return net if dtype == torch.float32 else copy.deepcopy(net).to(dtype)
+        net: Any = copy.deepcopy(registry.DENOISERS[name](device))
+        fused.unfuse(net.unet)  # the caller may want any of autograd's modes
+        return net.to(dtype)
 
 
 class Denoiser(deepinv.models.Denoiser):

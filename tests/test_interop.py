@@ -136,3 +136,13 @@ def test_holes_under_an_operator_are_filled_as_missing_pixels_are(x):
     usual = icrestore.restore(holes, kernel="none", noise=noise, method="dys-gs-tv", reference=x)
     found = icrestore.restore(y, operator=physics, noise=noise, reference=x)
     assert found.scores.psnr > usual.scores.psnr - 2
+
+
+def test_the_potential_takes_forward_mode_and_batched_derivatives():
+    prior, x, one = interop.Denoiser("gs"), torch.rand(1, 1, 4, 5), torch.tensor(1.0)
+    sigma = torch.tensor(0.1, requires_grad=True)
+    (expected,) = torch.autograd.grad(prior.potential(x, sigma).sum(), sigma)
+    _, found = torch.func.jvp(lambda s: prior.potential(x, s).sum(), (sigma.detach(),), (one,))
+    assert found.item() == pytest.approx(expected.item(), rel=1e-3)
+    jacobian = torch.autograd.functional.jacobian(lambda z: prior(z, 0.1), x, vectorize=True)
+    torch.testing.assert_close(jacobian.view(20, 20), jacobian.view(20, 20).T, atol=1e-4, rtol=0)

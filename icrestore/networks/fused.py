@@ -112,3 +112,11 @@ def fuse(unet: UNet) -> None:
             layer.__class__ = FusedConvolution
         elif isinstance(layer, Block):
             layer.__class__ = FusedBlock
+
+
+def unfuse(unet: UNet) -> None:
+    """Leaves every layer to torch, as forward-mode derivatives, `torch.func` and tracing need."""
+    unet.is_fused = False
+    for layer in unet.modules():
+        if isinstance(layer, FusedConvolution | FusedBlock):
+            layer.__class__ = type(layer).__bases__[0]

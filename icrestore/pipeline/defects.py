@@ -167,4 +167,5 @@ def spikes(channel: np.ndarray, kernel: np.ndarray, deviation: np.ndarray) -> np
     sharpest = (np.abs(own[lit]) / relief[lit]).max(initial=0)
     known = np.isfinite(channel)
     own, relief = detail(np.where(known, channel, np.median(channel[known])).astype(np.float32))
-    return known & (np.abs(own) > SPIKE * deviation + SHARPER * sharpest * relief)
+    whole = ndimage.binary_erosion(known, np.ones((3, 3)), border_value=1)  # neighbours and all
+    return whole & (np.abs(own) > SPIKE * deviation + SHARPER * sharpest * relief)

@@ -83,6 +83,7 @@ def check_volume(degradation: Degradation, picture: Picture, layout: Layout) -> 
         raise IcrestoreError(f"{kernel} is 3-D, but this is a Bayer mosaic: debayer it first")
     if layout.z_stacks() is None:
         axes = f" ({picture.axes})" if picture.axes else ""
+        axes = " of more than one plane" if "Z" in picture.axes else axes
         raise IcrestoreError(
             f"{kernel} is 3-D, but the picture has no z axis{axes}: name one with --axes, "
             "or give a 2-D kernel"

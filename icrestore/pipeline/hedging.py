@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from icrestore.engine import misfit
@@ -22,6 +24,9 @@ MISFIT = 25, 0.001
 # The share of that variance which a continued PSF may leave. On simulated stacks whose light did
 # end with the PSF, it left four times as much or more.
 CLEARLY_BETTER = 0.7
+# Of a stack's range: the most by which its background may vary. Long cones would take more for
+# their own haze, and remove it.
+EVEN = 0.02
 HEDGE_STEPS = 30
 HEDGED = "the PSF does not explain it closely, so the result is partly Richardson-Lucy's"
 CONTINUED = "its light reaches further along z than the PSF, whose cones were continued"
@@ -54,11 +59,20 @@ class Attempt:
         return x if self.flux == 1 else floor + (x - floor) / self.flux
 
 
+def _rim_spread(y: Tensor) -> float:
+    """How far the background differs along a stack's sides. It is read in each place's darkest
+    plane, which a specimen's cones pass by."""
+    darkest = F.avg_pool2d(y[0, 0], [min(n, 4) for n in y.shape[3:]]).amin(0)
+    rim = torch.cat([darkest[0], darkest[-1], darkest[:, 0], darkest[:, -1]])
+    return float(rim.quantile(0.9) - rim.quantile(0.1))
+
+
 def under_longer_cones(
     first: Attempt, kernel: np.ndarray, solve: Callable[[np.ndarray], Attempt]
 ) -> Attempt:
     """The block under the PSF with its cones continued, if that explains it; or else `first`."""
-    longer = cones.continued(kernel, first.x[first.frame].shape[2])
+    y, (floor, top) = first.problem.y[first.frame], first.problem.levels
+    longer = cones.continued(kernel, y.shape[2]) if _rim_spread(y) < EVEN * (top - floor) else None
     if longer is None:
         return first
     second = dataclasses.replace(solve(longer / longer.sum()), flux=float(longer.sum()))

@@ -16,6 +16,7 @@ from icrestore.psf import resampling
 # An end plane's light over the brightest plane's. It is near 1 for a whole widefield PSF, less if
 # that is cropped at the sides, and a few hundredths under a pinhole.
 STILL_LIT = 0.2
+PADDING = 1e-3  # under that share, an end plane was only added to centre the PSF
 AVERAGED = 3  # planes at each end, whose diffraction rings and noise then partly cancel
 FURTHEST = 4  # times the PSF's own depth: beyond that, its light is as good as a background
 FEWEST = 3  # planes on each side of the focus, without which there is no cone to continue
@@ -35,7 +36,10 @@ def _cone(planes: np.ndarray, distances: range, shape: tuple[int, ...]) -> np.nd
         seen = ndimage.map_coordinates(planes[source], places, order=1, mode="grid-constant")
         return ratio**2 * seen
 
-    return np.array([np.mean([enlarged(s, d) for s in sources], 0) for d in distances]).clip(0)
+    cone = [
+        np.mean([enlarged(source, distance) for source in sources], 0) for distance in distances
+    ]
+    return np.reshape(cone, (-1, *shape)).clip(0)
 
 
 def continued(kernel: np.ndarray, depth: int) -> np.ndarray | None:
@@ -43,11 +47,16 @@ def continued(kernel: np.ndarray, depth: int) -> np.ndarray | None:
     Its own values are kept, so its sum grows. None if it has no light left to continue, or is deep
     enough already."""
     middle, light = len(kernel) // 2, kernel.sum((1, 2))
-    sides = kernel[middle::-1], kernel[middle:]
-    reach = min(map(len, sides)) - 1
+    first, last = np.flatnonzero(light > PADDING * light.max())[[0, -1]]
+    reach = min(middle - first, last - middle)
     radius = min(depth - 1, FURTHEST * reach)
-    if reach < FEWEST or radius <= middle or min(light[0], light[-1]) < STILL_LIT * light.max():
+    if reach < FEWEST or radius <= reach or light[[first, last]].min() < STILL_LIT * light.max():
         return None
+    kernel, middle = kernel[first : last + 1], middle - first
+    sides, radius = (
+        (kernel[middle::-1], kernel[middle:]),
+        max(radius, middle, last - first - middle),
+    )
     radii = (
         max(n // 2, min(math.ceil(n // 2 * radius / reach), MAX_PSF_RADIUS[1]))
         for n in kernel.shape[1:]

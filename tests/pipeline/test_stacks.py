@@ -179,15 +179,30 @@ def test_a_blank_plane_is_padding_and_a_negative_baseline_is_an_offset():
     assert gain_db(signed + 32668.0, y, x) > usual - 1
 
 
-@pytest.mark.parametrize("light_goes_on", [True, False])
-def test_a_widefield_psf_is_continued_if_the_stacks_light_goes_on(light_goes_on):
+def bright_disc(light_goes_on, ramp=0):
+    """Off centre under a widefield microscope: the truth, its stack, and the restoration."""
     scope, voxel = Microscope("widefield", 0.9, 520, 1.333, 1.333), (0.6, 0.4, 0.4)
     short, deep = (diffraction.psf(scope, voxel, planes) for planes in (15, 29))
     z, rows, columns = np.indices((15, 48, 48))
-    x = 2e4 * (np.hypot(rows - 24, columns - 24) < 8) * (abs(z - 4) < 2) + 50
+    disc, ground = (
+        2e4 * (np.hypot(rows - 24, columns - 24) < 8) * (abs(z - 4) < 2),
+        50 + ramp * columns,
+    )
     true = deep * short.max() / deep.max() if light_goes_on else short
-    y = np.random.default_rng(0).poisson(signal.fftconvolve(x - 50, true, "same") + 50)
-    result = icrestore.restore(y.astype(np.float32), kernel=short, **CAMERA)
+    y = np.random.default_rng(0).poisson(signal.fftconvolve(disc, true, "same") + ground)
+    return disc + ground, y, icrestore.restore(y.astype(np.float32), kernel=short, **CAMERA)
+
+
+@pytest.mark.parametrize("ramp", [10, 40])
+def test_an_uneven_background_is_not_taken_for_haze(ramp):
+    _, _, result = bright_disc(True, ramp)
+    rise = result.image[9:, :, -6:].mean() - result.image[9:, :, :6].mean()
+    assert rise == pytest.approx(42 * ramp, rel=0.15)
+
+
+@pytest.mark.parametrize("light_goes_on", [True, False])
+def test_a_widefield_psf_is_continued_if_the_stacks_light_goes_on(light_goes_on):
+    x, y, result = bright_disc(light_goes_on)
     assert (hedging.CONTINUED in result.notes) == light_goes_on
     assert result.image.sum() == pytest.approx(x.sum(), rel=0.1)
     assert gain_db(result.image, y, x) > 7

@@ -187,6 +187,22 @@ def test_a_gap_gains_no_glow():
     assert np.abs(as_fits(y).image[28:62, :32] - 200).max() < 2 * 200**0.5
 
 
+@pytest.mark.parametrize("column", [30.5, 33])
+def test_a_star_beside_a_gap_does_not_light_it(column):
+    y = frame(30 * few_stars() + 1e5 * bell(45, column, 1.6))
+    y[30:60, :30] = np.nan
+    assert as_fits(y, kernel=KERNEL).image[30:60, :26].mean() == pytest.approx(200, abs=14)
+
+
+@pytest.mark.parametrize(("flux", "most"), [(1e5, 4000), (2e6, 40000)])
+def test_a_star_whose_core_is_masked_keeps_its_flux(flux, most):
+    y = frame(star := flux * bell(48, 60, 1.6)) + frame(3 * few_stars(), 1) - 200
+    y[star > most] = np.nan
+    result = as_fits(y, kernel=KERNEL)
+    assert (result.image[42:55, 54:67] - 200).sum() == pytest.approx(flux, rel=0.05)
+    assert not any("hot pixel" in note for note in result.notes)
+
+
 def test_a_star_beside_a_nucleus_keeps_its_flux_and_place():
     nucleus = 6000 * np.exp(-np.hypot(DOWN - 48, ACROSS - 42) / 3.6)
     place, flux = np.array([47.3, 49.2]), 3e5

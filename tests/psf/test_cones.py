@@ -34,3 +34,14 @@ def test_there_is_nothing_to_continue_under_a_pinhole_or_past_the_stack():
     assert cones.continued(diffraction.psf(confocal, VOXEL, 21), 21) is None
     assert cones.continued(diffraction.psf(WIDEFIELD, VOXEL, 21), 11) is None
     assert cones.continued(diffraction.psf(WIDEFIELD, VOXEL, 3), 30) is None
+
+
+def test_planes_that_only_centre_a_psf_are_continued_over():
+    short = diffraction.psf(WIDEFIELD, VOXEL, 15)
+    expected = cones.continued(short, 15)
+    np.testing.assert_allclose(
+        cones.continued(np.pad(short, [(2, 2), (0, 0), (0, 0)]), 15), expected
+    )
+    short[:2] = 0
+    lopsided = cones.continued(short, 15)
+    assert lopsided.sum((1, 2)) == pytest.approx(expected.sum((1, 2)), rel=0.05)

@@ -20,6 +20,7 @@ from icrestore.engine.stars.scene import in_band
 # These were chosen on simulated fields, apart from those of `make measure`.
 SKY = 0.2  # the quantile of a frame that is taken for its sky
 SPILL = 0.2  # of a saturated pixel's value: with more from a point, the point explains it
+MEASURED_AROUND, RIM = 0.6, 50  # a masked core's surroundings: their share, and deviations of sky
 DAMPING = 0.7
 PSF_ERROR = 0.02  # the share of a point's image that the fit does not expect to explain
 WINDOW = 2.2  # a window's radius, in FWHMs
@@ -63,6 +64,8 @@ class Frame:
         if problem.clipped is not None:
             self.clipped = problem.clipped[0, 0] > 0
         self.near_clipped = dilated(self.clipped.to(self.y), 2) > 0  # charge leaks from a full well
+        masked = self._masked_cores()
+        self.clipped, self.near_clipped = self.clipped | masked, self.near_clipped | masked
         self.in_band, scale = (
             in_band(problem, self.camera),
             float(torch.as_tensor(problem.noise_scale).max()),
@@ -70,6 +73,13 @@ class Frame:
         self.noise = problem.noise.variance(gaussian_blur(self.y, 0.7)) * self.in_band * scale**2
         if problem.trust is not None:
             self.noise = self.noise / problem.trust[0, 0].clamp_min(1e-6)
+
+    def _masked_cores(self) -> Tensor:
+        """Small gaps with a bright rim: a survey masks the pixels that it knows to be saturated."""
+        holes = dilated(-dilated(self.measured, 1), 1) > -0.5  # three pixels across, or more
+        small = gaussian_blur(self.measured, 2 * self.camera.fwhm) > MEASURED_AROUND
+        sky = self.y[::4, ::4].median()
+        return holes & small & (self.y > sky + RIM * self.problem.noise.variance(sky).sqrt())
 
     def _step(
         self, points: Points, rest: Tensor, weight: Tensor, usual: Tensor, side: int, glow: Tensor
@@ -193,4 +203,4 @@ class Frame:
         trust = usual / (usual + variance(glare) - variance(0 * glare) + error**2)
         trust = trust * ~self._bled(glare)
         known = (trust * self.measured > 0.5)[None, None]
-        return fill(rest[None, None], known)[0, 0].lerp(rest, trust.sqrt()), trust
+        return fill(rest[None, None], known)[0, 0].lerp(rest, trust.sqrt() * self.measured), trust

@@ -35,7 +35,9 @@ def as_volume(problem: Problem) -> tuple[Problem, float]:
     y, noise = problem.y[:, :, None] * factor, problem.noise.scaled(factor)
     seen = y if problem.mask is None else y.where(problem.mask[:, :, None] > 0, float("nan"))
     floor, _, top = levels(seen[0, 0].cpu().numpy())
-    darkest = min(float(F.avg_pool2d(y[0], 4, ceil_mode=True).min()), floor)
+    wide, narrow = (F.avg_pool2d(y[0], side, ceil_mode=True).min() for side in (4, 2))
+    lane = narrow + 2 * noise.variance(narrow).sqrt()  # pure noise stays above the wide means
+    darkest = min(float(wide), float(lane), floor)
     # One level for the noise, since a few bright galaxies should not set it.
     volume = Problem(y, blur_operator(kernel[None], y.shape[2:]), noise, floor, deep(problem.mask))
     strength = float(problem.y.new_ones(()).mul(problem.noise_scale).max())
