@@ -30,7 +30,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.flux)
 
-    def __getitem__(self, which: Tensor) -> "Points":
+    def __getitem__(self, which: Tensor | slice) -> "Points":
         return Points(*(field[which] for field in vars(self).values()))
 
     def __add__(self, other: "Points") -> "Points":
