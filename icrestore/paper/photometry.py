@@ -15,7 +15,6 @@ from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.paper import data
 from icrestore.paper.content import sky
-from icrestore.pipeline import mosaic
 from icrestore.psf import resampling
 from icrestore.psf.stars import sources
 
@@ -107,9 +106,8 @@ def real_sky() -> Iterator[str]:
     for path in [*sorted(folder.glob("*.f*")), min(folder.glob("hatp32/*"))]:
         with tempfile.TemporaryDirectory() as scratch:
             result = icrestore.restore_file(path, Path(scratch, "result.fits"))
-        picture = formats.read(path)
-        y, x = picture.pixels.astype(np.float32), result.image.astype(np.float32)
-        step = 2 if mosaic.pattern(picture) else 1
+        y, x = formats.read(path).pixels.astype(np.float32), result.image.astype(np.float32)
+        step = 2 if any("Bayer mosaic" in note for note in result.notes) else 1
         sites = (np.s_[i::step, j::step] for i, j in np.ndindex(step, step))
         dug = sum(_dug(y[site], x[site]) for site in sites)
         line = f"{path.name}: kernel {result.kernel_name}, {dug} dug"

@@ -55,15 +55,16 @@ def tables(denoiser: str | None = None) -> Iterator[Table]:
     yield dataclasses.replace(by_kernel, title="Laplace-Gaussian deblurring: CBSD10")
     yield _rows(full["lg-heavy"], lambda row: row in KERNELS)
     yield _rows(full["lg-extreme"], lambda _: True)
-    yield _rows(full["lg-sr:gaussian:0.7"], lambda _: True)
-    wider = _rows(full["lg-sr:gaussian:0.7"], lambda row: row.startswith("x2"))
+    enlarged = full["lg-sr:gaussian:0.7"]  # at x3, convergence takes up to five times as long
+    yield _rows(enlarged, lambda row: row.startswith("x2") or row.endswith("2.55/2.55"))
+    wider = _rows(enlarged, lambda row: row.startswith("x2"))
     cells = [
         dataclasses.replace(_with(c, kernel="gaussian:1.6"), printed=None) for c in wider.cells
     ]
     title = "Not in the paper: the same under gaussian:1.6"
     yield dataclasses.replace(wider, name="lg-sr:gaussian:1.6", title=title, cells=cells)
     yield _rows(full["pg-deblur"], lambda _: True)
-    yield _rows(full["pg-sr:gaussian:1.2"], lambda row: " 7.65/" in row)
+    yield _rows(full["pg-sr:gaussian:1.2"], lambda row: row.startswith("x2 7.65/"))
     yield from (_converged(full[name]) for name in ABLATED)
 
     fidelity = full["fidelity"]

@@ -15,6 +15,7 @@ from icrestore.engine.solvers.anderson import Anderson
 from icrestore.engine.solvers.certificate import descent_constant
 from icrestore.engine.solvers.loop import Stop
 from icrestore.networks import registry
+from icrestore.paper.timing import on_torch_alone
 
 USUAL, PHOTONS = LaplaceGaussian(7.65, 7.65), PoissonGaussian(7.65, 40)
 HOW = {"kernel": "shake1", "noise": USUAL}
@@ -72,7 +73,8 @@ def jacobians_eigenvalues(denoise, x):
 def test_lanczos_finds_the_extremes_of_the_full_spectrum(small, task):
     denoiser = Adapted(registry.DENOISERS["gs"](CPU), task)
     x = torch.from_numpy(small[30:46, 30:46].mean(2))[None, None] + 0.05 * torch.randn(1, 1, 16, 16)
-    exact = jacobians_eigenvalues(lambda z: denoiser(z, 0.08), x)
+    with on_torch_alone():
+        exact = jacobians_eigenvalues(lambda z: denoiser(z, 0.08), x)
     values, vectors = spectrum.extremes(
         lambda z: denoiser(z, 0.08), x, 0.08, torch.randn_like(x), 30
     )
