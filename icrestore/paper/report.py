@@ -114,6 +114,7 @@ def _curves(found: list[Score], store: Store) -> Figure:
         panels[0].set_title(score.cell.column, fontsize=10)
         for panel, key in zip(panels, ("residual", "psnr"), strict=True):
             plots.draw_curves(panel, key, histories)
+            panel.locator_params(axis="x", nbins=4)
     return figure
 
 
@@ -133,8 +134,9 @@ def write(
     folder: Path, tables: Sequence[Table], store: Store, full: bool, prior: str, scope: str = ""
 ) -> Path:
     """results.csv lists every cell, run or not. Returns the report's path."""
+    command = "make paper WHOLE=1" if scope else "make paper"
     scope = scope or ("Every cell is run in full." if full else f"The subset: {SUBSET}")
-    origin = f"Written by `make paper`, with the prior `{prior}`. {scope}"
+    origin = f"Written by `{command}`, with the prior `{prior}`. {scope}"
     text = ["# The paper's tables", origin, LEGEND]
     rows: list[Sequence[object]] = [
         ("table", "row", "column", "ours", "printed", "status", "runs", "of")
