@@ -43,8 +43,8 @@ class Attempt:
     flux: float = 1.0  # the sum of that PSF, where the given one's is 1
 
     @classmethod
-    def of(cls, problem: Problem, frame: Window, x: Tensor, flux: float = 1.0) -> "Attempt":
-        return cls(problem, frame, x, misfit.measure(problem, x), flux)
+    def of(cls, problem: Problem, frame: Window, x: Tensor) -> "Attempt":
+        return cls(problem, frame, x, misfit.measure(problem, x))
 
     @property
     def doubt(self) -> float:

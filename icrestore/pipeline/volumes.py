@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -123,8 +122,10 @@ def _stack(
             part[None], channel, measurement.limits, blurred, solver.priors, margins
         )
         noise = dataclasses.replace(problem.noise, sigma_g=max(problem.noise.sigma_g, quietest))
-        settings: dict[str, Any] = {"noise_scale": strength, "levels": span, "least": least}
-        return dataclasses.replace(problem, noise=noise, **settings), frame
+        problem = dataclasses.replace(
+            problem, noise=noise, noise_scale=strength, levels=span, least=least
+        )
+        return problem, frame
 
     def on_trial(part: np.ndarray, kernel: np.ndarray) -> Attempt:
         problem, frame = posed(part, kernel)

@@ -52,11 +52,9 @@ def continued(kernel: np.ndarray, depth: int) -> np.ndarray | None:
     radius = min(depth - 1, FURTHEST * reach)
     if reach < FEWEST or radius <= reach or light[[first, last]].min() < STILL_LIT * light.max():
         return None
+    radius = max(radius, middle - first, last - middle)
     kernel, middle = kernel[first : last + 1], middle - first
-    sides, radius = (
-        (kernel[middle::-1], kernel[middle:]),
-        max(radius, middle, last - first - middle),
-    )
+    sides = kernel[middle::-1], kernel[middle:]
     radii = (
         max(n // 2, min(math.ceil(n // 2 * radius / reach), MAX_PSF_RADIUS[1]))
         for n in kernel.shape[1:]

@@ -69,7 +69,8 @@ def of_volume(problem: Problem, x: Tensor, z: Tensor, misfit: Tensor) -> Tensor:
     a = problem.operator
     weight = problem.weighted(1 / (problem.noise.variance(z) * problem.noise_scale**2))
     weight = weight.expand_as(x)
-    x, misfit = _margin_dimmed(problem, x, misfit, weight)
+    if problem.mask is not None:
+        x, misfit = _margin_dimmed(problem, x, misfit, weight)
     light, near = (x - problem.levels[0]).relu(), gaussian(x, OBJECT_RADIUS)
     slope, curvature = (
         fourier_filter(light * a.adjoint(weight * t), near)

@@ -13,7 +13,6 @@ from icrestore.engine.stars.fitting import (
     PSF_ERROR,
     RESOLVED,
     SHAPE_SCATTER,
-    SKY,
     Fit,
     Frame,
     dilated,
@@ -99,9 +98,7 @@ def _stand_out(frame: Frame, points: Points) -> Tensor:
         gaussian_blur(clear * t, 2 * camera.fwhm)[at] for t in (2 * troughs**2, noise, 1)
     )
     power, floor = (t.relu() / share.clamp_min(0.05) for t in (power, floor))
-    smooth = gaussian_blur(scene, camera.fwhm)
-    glow = smooth[at] - smooth[::4, ::4].quantile(SKY)
-    bright = points.flux * camera.response.max() > CONTRAST * glow
+    bright = points.flux * camera.response.max() > CONTRAST * frame.glow(points, scene)
     plainly = points.flux > PLAINLY * power.sqrt()
     return (bright & (points.flux > OVER_TEXTURE * (power - floor).relu().sqrt())) | plainly
 
@@ -109,7 +106,7 @@ def _stand_out(frame: Frame, points: Points) -> Tensor:
 def _accuracy(frame: Frame, points: Points) -> tuple[float, float]:
     """PSF_ERROR and SHAPE_SCATTER, or less if the brightest points' cores show that."""
     camera, glare = frame.camera, frame.camera.image(points)
-    rest = (frame.y - glare).where(~frame.near_clipped, frame.y.median())
+    rest = frame.without(glare)
     excess = (rest - gaussian_blur(rest, camera.fwhm)).square() - frame.noise / frame.in_band
     cores = window(points.corner, 2 * math.ceil(camera.fwhm / 2), camera.grid)
     clear = ((frame.measured > 0.5) & ~frame.near_clipped)[cores].flatten(1).all(1)

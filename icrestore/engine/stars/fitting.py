@@ -170,11 +170,15 @@ class Frame:
         excess = torch.cat([fit.excess for fit in fits])
         return Fit(points, significance, excess, torch.cat([fit.unexplained for fit in fits]))
 
-    def glow(self, points: Points) -> Tensor:
-        """How far over the sky the scene is, around each."""
+    def without(self, glare: Tensor) -> Tensor:
+        """The measurement less the points' image, with its median in the saturated places."""
+        return (self.y - glare).where(~self.near_clipped, self.y.median())
+
+    def glow(self, points: Points, scene: Tensor | None = None) -> Tensor:
+        """How far over the sky the scene is, around each. By default it is what they leave."""
         camera = self.camera
-        rest = (self.y - camera.image(points)).where(~self.near_clipped, self.y.median())
-        smooth = gaussian_blur(rest, camera.fwhm)
+        scene = self.without(camera.image(points)) if scene is None else scene
+        smooth = gaussian_blur(scene, camera.fwhm)
         return smooth[points.pixels(camera.grid)] - smooth[::4, ::4].quantile(SKY)
 
     def _usual(self, shapes: Tensor) -> Tensor:
