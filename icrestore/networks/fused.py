@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from icrestore.engine.priors import volume_unet
 from icrestore.engine.priors.unet import Block, UNet
 from icrestore.networks import compiled, winograd
 
@@ -100,7 +101,19 @@ class FusedBlock(Block):
         return _Linearised.apply(x, quick, adjoint, lambda z: on_torch(z, embedding))
 
 
-def fuse(unet: UNet) -> None:
+class FusedVolumeBlock(volume_unet.Block):
+    lateral: FusedConvolution
+
+    def hidden(self, x: Tensor, shift: Tensor) -> Tensor:
+        if _wants_gradient(x) or not applies(x, self.lateral.weight, shift):
+            return super().hidden(x, shift)
+        return winograd.convolve(x, self.lateral.filters(), torch.cat([0 * shift, shift], 1))
+
+
+BLOCKS: dict[type, type] = {Block: FusedBlock, volume_unet.Block: FusedVolumeBlock}
+
+
+def fuse(unet: UNet | volume_unet.VolumeUNet) -> None:
     """For a U-Net of relu or silu. Its weights and their names stay as they are."""
     if (library := compiled.library()) is None:
         return
@@ -110,8 +123,8 @@ def fuse(unet: UNet) -> None:
     for layer in unet.modules():
         if winograd.suits(layer):
             layer.__class__ = FusedConvolution
-        elif isinstance(layer, Block):
-            layer.__class__ = FusedBlock
+        elif type(layer) in BLOCKS:
+            layer.__class__ = BLOCKS[type(layer)]
 
 
 def unfuse(unet: UNet) -> None:

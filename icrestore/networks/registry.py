@@ -32,13 +32,15 @@ def bundled_path(name: str) -> Path:
     return store.bundled("weights") / f"{name}.safetensors"
 
 
-@functools.lru_cache(12)
+@functools.lru_cache(16)
 def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Net:
     # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
     with torch.random.fork_rng([]), torch.inference_mode(False):
         net = checkpoints.install(kind(), checkpoints.read(path), path, device)
     if isinstance(net, UnrolledNet | GradientStepNet) and device.type == "cpu":
         fused.fuse(net.unet)
+    elif isinstance(net, VolumeNet) and device.type == "cpu":
+        fused.fuse(net.prior)
     return net
 
 
@@ -148,9 +150,12 @@ class Priors:
         return own(VolumeNet, self.volume_weights or bundled_path("sky"), self.device)
 
     @property
-    def camera(self) -> UnrolledNet | None:
-        """None beside the user's own weights for `fast`, which then do everything."""
-        return None if self.own_fast else own(UnrolledNet, bundled_path("camera"), self.device)
+    def camera(self) -> UnrolledNet:
+        return own(UnrolledNet, bundled_path("camera"), self.device)
+
+    @property
+    def grey(self) -> UnrolledNet:
+        return own(UnrolledNet, bundled_path("grey"), self.device)
 
     @property
     def assessor(self) -> AssessorNet:

@@ -8,14 +8,13 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import icrestore
 from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.paper import data
 from icrestore.paper.content import sky
-from icrestore.psf import resampling
 from icrestore.psf.stars import sources
 
 APERTURE, ANNULUS = 4.5, (5.5, 7.0)  # pixels, for stars that were 4 wide
@@ -127,49 +126,40 @@ class _Scene:
 
     def __init__(self, name: str) -> None:
         fits, wcs = need("astropy.io.fits", "fits"), need("astropy.wcs", "fits")
-        folder, band = data.real("ground-and-space"), 2
+        folder, band, rim = data.real("ground-and-space"), 2, 12
         frames, ours = fits.getdata(folder / f"Cut_HSC{name}.fits", header=True)
         space, theirs = fits.getdata(folder / f"Cut_HST{name}.fits", header=True)
-        self.y, self.space = frames[band], space.astype(float)
-        self.psf = fits.getdata(folder / "PSF_HSC.fits")[band].astype(float)
+        self.y, self.psf = frames[band], fits.getdata(folder / "PSF_HSC.fits")[band].astype(float)
+        self.hubbles_psf = fits.getdata(folder / "PSF_HST.fits").astype(float)
         on_sky = wcs.WCS(ours).celestial.pixel_to_world(*np.indices(self.y.shape)[::-1])
-        self.places = np.array(wcs.WCS(theirs).celestial.world_to_pixel(on_sky))[::-1]
-
-    def unexplained(self, image: np.ndarray, space: np.ndarray, rim: int = 12) -> float:
-        """Of the variance, once a gain, a sky level and a small shift are fitted."""
-        inside = np.logical_and(self.places > rim, self.places < len(space) - rim).all(0)
+        places = np.array(wcs.WCS(theirs).celestial.world_to_pixel(on_sky))[::-1]
+        self.inside = np.logical_and(places > rim, places < len(space) - rim).all(0)
+        averaged = ndimage.uniform_filter(space.astype(float), 5)
         shifts = np.indices((13, 13)).reshape(2, -1).T[..., None] - 6
-        views = [
-            ndimage.map_coordinates(space, self.places[:, inside] + s, order=1) for s in shifts
+        self.views = [
+            ndimage.map_coordinates(averaged, places[:, self.inside] + s, order=1) for s in shifts
         ]
-        return float(1 - np.corrcoef(image[inside], views)[0, 1:].max() ** 2)
 
-    def seeing(self) -> float:
-        """The zoom of the stated PSF that best turns Hubble's picture into Subaru's."""
+    def unexplained(self, image: np.ndarray) -> float:
+        """Of Hubble's variance, once a gain, a sky level and a small shift are fitted."""
+        return float(1 - np.corrcoef(image[self.inside], self.views)[0, 1:].max() ** 2)
 
-        def left(zoom: float) -> float:
-            psf = resampling.zoomed(self.psf, (zoom * HUBBLE_PIXELS,) * 2)
-            return self.unexplained(self.y, signal.fftconvolve(self.space, psf, "same"), 35)
+    def as_hubble_sees(self, image: np.ndarray, rim: int = 40) -> np.ndarray:
+        """Hubble's own PSF puts a third of a star's light outside one of Subaru's pixels. So even
+        the true scene matches Hubble's picture only after that blur."""
+        padded = np.pad(image.astype(float), rim, "reflect")
+        places = np.arange(len(self.hubbles_psf)) / HUBBLE_PIXELS
+        waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(len(padded)), places))
+        transfer = np.abs(waves @ self.hubbles_psf @ waves.T)
+        return np.fft.ifft2(np.fft.fft2(padded) * transfer).real[rim:-rim, rim:-rim]
 
-        return min(np.arange(0.8, 1.11, 0.025).tolist(), key=left)
-
-    def scores(self, zoom: float) -> str:
-        fits, space = need("astropy.io.fits", "fits"), ndimage.uniform_filter(self.space, 5)
+    def restored(self, **flags: Any) -> np.ndarray:
+        fits = need("astropy.io.fits", "fits")
         with tempfile.TemporaryDirectory() as scratch:
             frame, psf = Path(scratch, "frame.fits"), Path(scratch, "psf.fits")
             fits.writeto(frame, self.y)
-            fits.writeto(psf, self.psf if zoom == 1 else resampling.zoomed(self.psf, (zoom, zoom)))
-
-            def restored(**flags: Any) -> float:
-                image = icrestore.restore_file(frame, kernel=psf, **flags).image
-                return self.unexplained(image[::-1], space)
-
-            lucy = (
-                f"{restored(method='richardson-lucy', iterations=n):.3f} after {n}"
-                for n in (30, 100, 300, 1000)
-            )
-            before = self.unexplained(self.y, space)
-            return f"input {before:.3f}, fast {restored():.3f}, Richardson-Lucy {', '.join(lucy)}"
+            fits.writeto(psf, self.psf)
+            return icrestore.restore_file(frame, kernel=psf, **flags).image[::-1]
 
 
 def hubble() -> Iterator[str]:
@@ -177,5 +167,11 @@ def hubble() -> Iterator[str]:
     of Hubble's variance that is left."""
     for name in ("", "1"):
         scene = _Scene(name)
-        yield f"Cut_HSC{name}, the stated PSF: {scene.scores(1)}"
-        yield f"Cut_HSC{name}, {(zoom := scene.seeing()):.3f} times as wide: {scene.scores(zoom)}"
+        images = {"input": scene.y, "fast": scene.restored()}
+        for count in (30, 100, 300, 1000):
+            images[f"Richardson-Lucy after {count}"] = scene.restored(
+                method="richardson-lucy", iterations=count
+            )
+        for how, seen in (("through Hubble's PSF", scene.as_hubble_sees), ("as is", np.asarray)):
+            scores = (f"{n} {scene.unexplained(seen(image)):.3f}" for n, image in images.items())
+            yield f"Cut_HSC{name}, {how}: {', '.join(scores)}"

@@ -25,7 +25,7 @@ from icrestore.psf.instrument import Microscope
 SCOPE, PSF_SHAPE = Microscope("widefield", 1.4, 520, 1.515, 1.515), (25, 49, 49)
 PHOTONS, READ_NOISE, OFFSET = (30, 300, 3000), 2.0, 100  # the first in the brightest voxel
 MOST_ITERATIONS = 1500
-BEAD_BOX = 20, 20, 20  # voxels on each side of a bead
+TIGHT_BOX, WIDE_BOX = (5, 7, 7), (20, 20, 20)  # voxels on each side of a bead
 
 
 @functools.cache
@@ -174,12 +174,35 @@ def _widths(light: np.ndarray, near: tuple[np.intp, ...]) -> str:
     return " x ".join(f"{0.05 * (p > p.max() / 2).sum():.1f}" for p in fine)
 
 
-def _over_its_ground(image: np.ndarray, centre: Iterable[np.intp]) -> float:
+def _over_its_ground(image: np.ndarray, centre: Iterable[np.intp], radii: tuple[int, ...]) -> float:
     """The light in a box around the centre, less each plane's mean on the box's rim."""
-    box = tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(centre, BEAD_BOX, strict=True))
+    box = tuple(slice(max(i - r, 0), i + r + 1) for i, r in zip(centre, radii, strict=True))
     inside = image[box].astype(float)
     rim = np.hstack([inside[:, 0], inside[:, -1], inside[:, :, 0], inside[:, :, -1]])
     return float((inside - rim.mean(1)[:, None, None]).sum())
+
+
+def _beads_in(y: np.ndarray) -> np.ndarray:
+    smooth = ndimage.gaussian_filter(y, 1.5) - np.median(y)
+    return np.argwhere(
+        (smooth == ndimage.maximum_filter(smooth, 15)) & (smooth > smooth.max() / 10)
+    )
+
+
+def _fitted_fluxes(y: np.ndarray, kernel: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """PSF photometry under photon noise. Each bead may be a little displaced or wider, and each
+    plane has a background of its own."""
+    odd, terms = np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape]), []
+    for place in places:
+        image = signal.fftconvolve(signal.unit_impulse(y.shape, tuple(place)), odd, "same")
+        slopes = np.gradient(image)
+        terms += [image, *slopes, *(np.gradient(s, axis=i) for i, s in enumerate(slopes))]
+    weight = 1 / ndimage.gaussian_filter(y, 1).clip(1)
+    *columns, values = (
+        (weight**0.5 * (t - np.average(t, (1, 2), weight, keepdims=True))).ravel()
+        for t in (*terms, y)
+    )
+    return np.linalg.lstsq(np.transpose(columns), values)[0][:: len(terms) // len(places)]
 
 
 def beads() -> Iterator[str]:
@@ -190,15 +213,17 @@ def beads() -> Iterator[str]:
     )
     for path, prefix in zip(paths, ("beads:", ""), strict=True):
         y = formats.read(path).pixels.astype(np.float32)
-        result = icrestore.restore(y, kernel=f"{prefix}{path}")
-        x, kernel = result.image, np.pad(result.kernel, max(BEAD_BOX))
-        near = np.unravel_index(ndimage.gaussian_filter(y, 1).argmax(), y.shape)
-        near_y, near_x = (_over_its_ground(image, near) for image in (y, x))
-        enclosed = _over_its_ground(kernel, np.array(kernel.shape) // 2)
+        result, places = icrestore.restore(y, kernel=f"{prefix}{path}"), _beads_in(y)
+        x, kernel = result.image, np.pad(result.kernel, max(WIDE_BOX))
+        near = tuple(max(places, key=lambda place: y[*place]))
         widths = f"FWHM {_widths(y - np.median(y), near)} to {_widths(x - np.median(x), near)}"
-        whole = x.sum(dtype=float) / y.sum(dtype=float)
-        fluxes = (
-            f"flux {whole:.3f} in all; {near_x / near_y:.3f} near the brightest, or "
-            f"{near_x / near_y * enclosed:.3f} allowing for the PSF's light outside that box"
+        fitted = _fitted_fluxes(y, result.kernel, places)
+        kept = [_over_its_ground(x, place, TIGHT_BOX) for place in places] / fitted
+        after, before = ([_over_its_ground(v, at, WIDE_BOX) for at in places] for v in (x, y))
+        enclosed = _over_its_ground(kernel, np.array(kernel.shape) // 2, WIDE_BOX)
+        yield (
+            f"{path.name}: {widths}; flux {x.sum(dtype=float) / y.sum(dtype=float):.3f} in all; "
+            f"each bead's {kept.round(3)} against PSF photometry of the input, and "
+            f"{(enclosed * np.divide(after, before)).round(3)} in a wide box, allowing for the "
+            "PSF's light outside it"
         )
-        yield f"{path.name}: {widths}; {fluxes}"

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from icrestore.engine import misfit
 from icrestore.engine.misfit import Misfit
 from icrestore.engine.padding import Window
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.lucy import richardson_lucy
+from icrestore.pipeline.solver import Solver
 from icrestore.psf import cones
 
 # A residual's coarse power, and its share of the variance. On simulated stacks, an exact PSF stayed
@@ -42,21 +42,12 @@ class Attempt:
     misfit: Misfit
     flux: float = 1.0  # the sum of that PSF, where the given one's is 1
 
-    @classmethod
-    def of(cls, problem: Problem, frame: Window, x: Tensor) -> "Attempt":
-        return cls(problem, frame, x, misfit.measure(problem, x))
-
     @property
     def doubt(self) -> float:
         """From 0 where the PSF fits, to 1 where it plainly does not."""
         found = self.misfit
         beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
         return math.prod(min(max(excess, 0), 1) for excess in beyond)
-
-    def as_given(self, x: Tensor) -> Tensor:
-        """With objects as bright as the given PSF implies, over the same background."""
-        floor = self.problem.levels[0]
-        return x if self.flux == 1 else floor + (x - floor) / self.flux
 
 
 def _rim_spread(y: Tensor) -> float:
@@ -68,16 +59,20 @@ def _rim_spread(y: Tensor) -> float:
 
 
 def under_longer_cones(
-    first: Attempt, kernel: np.ndarray, solve: Callable[[np.ndarray], Attempt]
+    first: Attempt,
+    kernel: np.ndarray,
+    solve: Callable[[np.ndarray, float], Attempt],
+    solver: Solver,
 ) -> Attempt:
     """The block under the PSF with its cones continued, if that explains it; or else `first`."""
     y, (floor, top) = first.problem.y[first.frame], first.problem.levels
     longer = cones.continued(kernel, y.shape[2]) if _rim_spread(y) < EVEN * (top - floor) else None
     if longer is None:
         return first
-    second = dataclasses.replace(solve(longer / longer.sum()), flux=float(longer.sum()))
-    is_better = second.misfit.unexplained < CLEARLY_BETTER * first.misfit.unexplained
-    return second if is_better else first
+    flux, enough = float(longer.sum()), CLEARLY_BETTER * first.misfit.unexplained
+    return solver.better_of(
+        first, lambda: solve(longer / flux, flux), lambda it: it.misfit.unexplained < enough
+    )
 
 
 def hedged(attempt: Attempt) -> Tensor:

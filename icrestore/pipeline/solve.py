@@ -125,7 +125,7 @@ def _part(
         weight = rows.weight[:, None] * columns.weight
         used = functools.partial(_used, frame=frame, inner=(rows.inner, columns.inner))
         error = (
-            functools.partial(squared_error, used, units, truth, where, weight) if truth else None
+            functools.partial(squared_error, units, truth, where, weight, used) if truth else None
         )
         x, plain, scene = solver(problem, float(weight.sum()) * len(tile), error)
         total[:, *where[2:]] += weight * used(x)

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
-from icrestore.engine.solvers.unrolled import CAMERA_STAGES
+from icrestore.engine.solvers.unrolled import CAMERA_STAGES, GREY_STAGES, UnrolledNet
 from icrestore.engine.stars.layers import Layers, with_stars_as_measured
 from icrestore.engine.stars.scene import as_volume
 from icrestore.evaluation import Reference
@@ -22,6 +22,7 @@ from icrestore.options import FAST, RICHARDSON_LUCY, Options
 from icrestore.pipeline import history, rounding
 from icrestore.pipeline.normalisation import Normalisation
 
+T = TypeVar("T")
 Observers = Callable[[Tensor | float], engine.Observer]  # for the lights that an iterate lacks
 
 
@@ -36,6 +37,7 @@ class Solver:
     traces: list[history.Trace] = dataclasses.field(default_factory=list)
     certificates: list[Certificate] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
+    quiet: bool = False  # whether the present piece is a second attempt, and so no progress
     starry: bool = False  # whether points of light are a layer of their own
     developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
@@ -54,7 +56,7 @@ class Solver:
         def observer(lights: Tensor | float) -> engine.Observer:
             def observe(count: int, x: Tensor, residual: Tensor, energy: float | None) -> None:
                 trace.add(count, residual, error(x + lights) if error else None, energy)
-                if self.progress:
+                if self.progress and not self.quiet:
                     done = len(self.traces) - 1 + count / max(expected, count + 1)
                     self.progress(done / self.pieces, history.row([trace], count))
 
@@ -65,17 +67,33 @@ class Solver:
         self.seconds += time.perf_counter() - started
         return solved
 
-    def aside(self, problem: Problem) -> Tensor:
-        """A solution on trial, which counts towards the time but leaves no history."""
-        started = time.perf_counter()
-        x = self._scene(problem, lambda _: lambda *_: None)[0]
-        self.seconds += time.perf_counter() - started
-        return x
+    def better_of(self, first: T, again: Callable[[], T], is_better: Callable[[T], bool]) -> T:
+        """Solves the last piece `again`, and keeps the history of whichever attempt is kept."""
+        self.quiet = True
+        try:
+            second = again()
+        finally:
+            self.quiet = False
+        better = is_better(second)
+        del self.traces[-2 if better else -1]
+        return second if better else first
 
     @property
     def _is_plain(self) -> bool:
         """Whether the method must meet the measurement just as it is."""
         return bool(self.options.preset) or self.options.method == RICHARDSON_LUCY
+
+    def _specialist(self, problem: Problem) -> tuple[UnrolledNet, int, Problem] | None:
+        """A network that was trained for just such denoising, its stages, and the problem as it
+        was trained to take it. The user's own weights do everything."""
+        usual = self.options.method == FAST and not self.options.iterations
+        if not usual or self.priors.own_fast or not engine.is_denoising(problem):
+            return None
+        if problem.y.shape[1] == 3 and self.developed:
+            return self.priors.camera, CAMERA_STAGES, dataclasses.replace(problem, clipped=None)
+        if problem.y.shape[1] == 1 and problem.trust is None:
+            return self.priors.grey, GREY_STAGES, problem
+        return None
 
     def _scene(
         self, problem: Problem, observer: Observers, stars: Tensor | float = 0.0
@@ -86,10 +104,9 @@ class Solver:
             problem, lights = engine.without_highlights(problem, priors.fast)
         net = priors.volume if problem.is_volume and needs_net else priors.fast
         observe, options, taken = observer(lights + stars), self.options, problem
-        usual = options.method == FAST and not options.iterations
-        if usual and self.developed and engine.is_for_camera(problem) and priors.camera:
-            net, options = priors.camera, dataclasses.replace(options, iterations=CAMERA_STAGES)
-            taken = dataclasses.replace(problem, clipped=None)  # as it was trained
+        if specialist := self._specialist(problem):
+            net, stages, taken = specialist
+            options = dataclasses.replace(options, iterations=stages)
         x, found = engine.solve(taken, options, net, priors.denoisers(), observe)
         self.certificates += [found] if found else []
         return x + lights, problem, x
@@ -150,11 +167,11 @@ class Solution:
 
 
 def squared_error(
-    used: Callable[[Tensor], np.ndarray],
     units: Normalisation,
     truth: Reference,
     where: tuple[Any, ...],
     weight: np.ndarray,
+    used: Callable[[Tensor], np.ndarray],
     x: Tensor,
 ) -> Tensor:
     """Summed over the part of an iterate that is `used`, which lies at `where` in the truth."""

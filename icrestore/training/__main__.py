@@ -24,7 +24,7 @@ def train(
     data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
     networks: Annotated[
         list[str] | None,
-        typer.Argument(help="gs, fast, camera, volume, sky, assessor or impulses. Default: all."),
+        typer.Argument(help=f"Any of {', '.join(RECIPES)}. Default: all."),
     ] = None,
     minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
     out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),

@@ -100,7 +100,8 @@ class Patches:
         self.rng, self.stacks, self.skies = rng, stacks, skies
         # A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy.
         grey = [bool((photo[::8, ::8] == photo[::8, ::8, :1]).all()) for photo in photos]
-        self.frames = [reduced(p, 2.5) for p, is_grey in zip(photos, grey, strict=True) if is_grey]
+        self.micrographs = [p for p, is_grey in zip(photos, grey, strict=True) if is_grey]
+        self.frames = [reduced(p, 2.5) for p in self.micrographs]
         photos = [p for p, is_grey in zip(photos, grey, strict=True) if not is_grey] or photos
         self.sharp = scenes.Gallery(scenes.SHARP, photos)
         self.soft = scenes.Gallery(soft_scenes.SOFT, photos)
@@ -138,6 +139,17 @@ class Patches:
             source = [(self.soft if kind < 0.7 else self.sharp).pick(rng)]
         patch = self._augment(self._crop(source, size))
         return patch.permute(1, 2, 0).numpy(), 0.43 <= kind < 0.7
+
+    def micrograph(self, size: int) -> np.ndarray:
+        """A (row, column) patch of a microscope's frame, or of a drawn scene if there are none."""
+        rng, source = self.rng, self.micrographs
+        if source and rng.random() < 0.75:
+            sides = np.sqrt([frame.size for frame in source])
+            source = [source[i] for i in rng.choice(len(source), 3, p=sides / sides.sum())]
+        else:
+            source = [self.soft.pick(rng)]
+        patch = self._crop(source, size)[:, :: rng.choice([1, -1]), rng.integers(3)]
+        return np.rot90(patch, int(rng.integers(4)))
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:
         """The most contrasty of a few: flat patches teach little and hardly count in a score."""

@@ -107,6 +107,14 @@ def random_correlation(rng: Rng) -> NoiseCorrelation:
     return NoiseCorrelation(across, down, chroma, chroma, log_uniform(rng, 0.2, 1.1))
 
 
+def correlated(rng: Rng, error: Tensor, correlation: NoiseCorrelation) -> tuple[Tensor, Tensor]:
+    """White noise with that correlation between neighbours, and the spectrum that a solver would
+    assume. The true one falls off with distance in a way of its own."""
+    actual = correlation.spectrum(error, rng.uniform(1, 2))
+    filtered = from_opponent(fourier_filter(to_opponent(error), actual.sqrt()))
+    return filtered, correlation.spectrum(error)
+
+
 def _slightly_wrong(rng: Rng, kernel: np.ndarray) -> np.ndarray:
     wrong = gaussian_filter(kernel, rng.uniform(0, 0.5)) * rng.lognormal(0, 0.1, kernel.shape)
     wrong = (wrong - wrong.max() * rng.uniform(0, 0.04)).clip(0)
@@ -138,10 +146,7 @@ def random_problem(
     clean = blur(kernels).forward(x)
     error, spectrum = noise.sample(clean, generator) - clean, None
     if rng.random() < (0.06 if blurred else 0.35):
-        correlation = random_correlation(rng)
-        actual = correlation.spectrum(clean, rng.uniform(1, 2))
-        spectrum = correlation.spectrum(clean)
-        error = from_opponent(fourier_filter(to_opponent(error), actual.sqrt()))
+        error, spectrum = correlated(rng, error, random_correlation(rng))
     noise_scale = torch.tensor(rng.lognormal(0, 0.2, (count, 1, 1, 1))).float()
     if rng.random() < 0.04:
         channels = torch.tensor(rng.lognormal(0, 0.3, (1, x.shape[1], 1, 1))).float()

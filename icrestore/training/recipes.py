@@ -12,6 +12,7 @@ from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
 from icrestore.training.assessing import assessing_loss, assessing_scores
 from icrestore.training.deconvolving import deconvolving_loss, deconvolving_scores
+from icrestore.training.denoising import denoising_loss, denoising_scores
 from icrestore.training.detecting import detecting_loss, detecting_scores
 from icrestore.training.developing import developing_loss, developing_scores
 from icrestore.training.pictures import Patches
@@ -33,6 +34,7 @@ class Recipe:
 RECIPES = {
     "gs": Recipe(GradientStepNet, prior_loss, prior_scores, 8e-4, unit=""),
     "fast": Recipe(UnrolledNet, restoring_loss, restoring_scores, 1e-3),
+    "grey": Recipe(UnrolledNet, denoising_loss, denoising_scores, 1e-3),
     "camera": Recipe(UnrolledNet, developing_loss, developing_scores, 1e-3),
     "volume": Recipe(VolumeNet, deconvolving_loss, deconvolving_scores, 2e-3),
     "sky": Recipe(VolumeNet, sky_loss, sky_scores, 1.5e-3),

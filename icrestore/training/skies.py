@@ -42,8 +42,16 @@ def _points(rng: Rng, density: np.ndarray, count: int) -> np.ndarray:
     return ndimage.gaussian_filter(light.reshape(SIDE, SIDE), rng.uniform(0.6, 1.1))
 
 
+def _lanes(rng: Rng) -> np.ndarray:
+    """The share of the light that passes winding lanes and globules of dust."""
+    field = ndimage.gaussian_filter(_turbulence(rng), rng.uniform(1, 6), mode="wrap")
+    distance = field / field.std() - rng.uniform(0, 2.5)
+    return np.exp(-log_uniform(rng, 0.3, 4) * np.exp(-((distance / rng.uniform(0.1, 0.5)) ** 2)))
+
+
 def _galaxy(rng: Rng, radius: float) -> np.ndarray:
-    """A Sersic profile, perhaps with a bulge, arms, dust and knots. Its peak is about 1."""
+    """A Sersic profile, perhaps with a bulge, arms, dust and knots. Its peak is about 1. Half have
+    no detail under a pixel or two, so that not every bright centre is taken for a cusp."""
     offsets = np.indices((SIDE, SIDE)) - rng.uniform(-4, FRAME + 4, (2, 1, 1))
     turned = (offsets[0] + 1j * offsets[1]) * np.exp(2j * np.pi * rng.random())
     place = (turned.real + 1j * turned.imag / rng.uniform(0.15, 1)) / radius
@@ -66,7 +74,9 @@ def _galaxy(rng: Rng, radius: float) -> np.ndarray:
         light = light + log_uniform(rng, 0.02, 0.5) * sersic(
             np.abs(turned) / size, size, rng.uniform(1, 4)
         )
-    light = ndimage.gaussian_filter(light, 0.45)
+    if radius > 5 and rng.random() < 0.2:
+        light = light * _lanes(rng)
+    light = ndimage.gaussian_filter(light, rng.choice([0.45, rng.uniform(0.45, 1.4)]))
     return light / max(ndimage.uniform_filter(light, 3).max(), 1e-30)
 
 
@@ -75,6 +85,7 @@ def _nebula(rng: Rng) -> np.ndarray:
     light = np.exp(rng.uniform(0.2, 1) * _turbulence(rng))
     light += rng.choice([0, 3]) * rng.random() * np.exp(-((_turbulence(rng) / 0.15) ** 2)) * light
     light *= np.exp(-rng.choice([0, 1, 4]) * (_turbulence(rng) - rng.uniform(-0.5, 1)).clip(0))
+    light *= _lanes(rng) if rng.random() < 0.4 else 1
     return ndimage.gaussian_filter(light / light.max(), 0.5, mode="wrap")
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import icrestore
 from icrestore.engine.priors.unet import EMBEDDING, UNet, fold
+from icrestore.engine.priors.volume_unet import VolumeUNet
 from icrestore.networks import compiled, fused, registry, winograd
 from icrestore.paper.timing import on_torch_alone
 
@@ -55,6 +56,17 @@ def test_threads_change_nothing():
     finally:
         torch.set_num_threads(before)
     assert all(map(torch.equal, found, expected))
+
+
+@needs_compiler
+def test_a_fused_volume_network_computes_what_torch_does():
+    plain, inputs = VolumeUNet(6, 4), (torch.randn(7, 6, 21, 30), torch.randn(1, EMBEDDING))
+    fused.fuse(quick := copy.deepcopy(plain))
+    with torch.no_grad():
+        found, expected = quick(*inputs, {}), plain(*inputs, {})
+    assert not torch.equal(found, expected)
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    assert torch.equal(quick(*inputs, {}), plain(*inputs, {}))  # for gradients, it is torch
 
 
 @needs_compiler

@@ -7,13 +7,16 @@ import torch
 from scipy import ndimage, signal
 
 import icrestore
+from icrestore.engine.operators import blur_operator
+from icrestore.engine.problem import Problem
+from icrestore.engine.solvers import flux
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
 from icrestore.io.optics import Channel, Optics, Spacing
 from icrestore.io.picture import Picture
 from icrestore.paper import volumes
 from icrestore.paper.content.stacks import VOXEL
-from icrestore.pipeline import hedging, slabs, tiles
+from icrestore.pipeline import hedging, shading, slabs, tiles
 from icrestore.psf import diffraction
 from icrestore.psf.instrument import Microscope
 
@@ -179,7 +182,7 @@ def test_a_blank_plane_is_padding_and_a_negative_baseline_is_an_offset():
     assert gain_db(signed + 32668.0, y, x) > usual - 1
 
 
-def bright_disc(light_goes_on, ramp=0):
+def bright_disc(light_goes_on, ramp=0, scored=False):
     """Off centre under a widefield microscope: the truth, its stack, and the restoration."""
     scope, voxel = Microscope("widefield", 0.9, 520, 1.333, 1.333), (0.6, 0.4, 0.4)
     short, deep = (diffraction.psf(scope, voxel, planes) for planes in (15, 29))
@@ -190,7 +193,9 @@ def bright_disc(light_goes_on, ramp=0):
     )
     true = deep * short.max() / deep.max() if light_goes_on else short
     y = np.random.default_rng(0).poisson(signal.fftconvolve(disc, true, "same") + ground)
-    return disc + ground, y, icrestore.restore(y.astype(np.float32), kernel=short, **CAMERA)
+    x = (disc + ground).astype(np.float32)
+    how = {"reference": x} if scored else {}
+    return x, y, icrestore.restore(y.astype(np.float32), kernel=short, **CAMERA, **how)
 
 
 @pytest.mark.parametrize("ramp", [10, 40])
@@ -206,6 +211,55 @@ def test_a_widefield_psf_is_continued_if_the_stacks_light_goes_on(light_goes_on)
     assert (hedging.CONTINUED in result.notes) == light_goes_on
     assert result.image.sum() == pytest.approx(x.sum(), rel=0.1)
     assert gain_db(result.image, y, x) > 7
+
+
+def test_the_history_is_that_of_the_solution_that_is_kept():
+    x, _, result = bright_disc(True, scored=True)
+    assert hedging.CONTINUED in result.notes
+    assert len(result.history) == 6
+    assert result.history[-1]["psnr"] == pytest.approx(
+        icrestore.evaluate(result.image, x).psnr, abs=1.5
+    )
+
+
+SIDEWAYS, DOWNWARDS = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2)
+SHADINGS = {"ramp": 300 + 200 * SIDEWAYS, "vignette": 500 - 200 * (SIDEWAYS**2 + DOWNWARDS**2)}
+
+
+@pytest.mark.parametrize(
+    ("name", "block"), [("ramp", 10**7), ("vignette", 10**7), ("ramp", 70_000)]
+)
+def test_a_faint_specimen_gains_as_much_under_shading_as_without(name, block, monkeypatch):
+    monkeypatch.setattr(tiles, "BLOCK", block)
+    x, y = stack((12, 64, 64), 100)
+    gains = []
+    for ground in (SHADINGS[name].mean(), SHADINGS[name]):
+        shaded = (y + np.random.default_rng(0).poisson(ground, y.shape)).astype(np.float32)
+        result = icrestore.restore(shaded, kernel=PSF, **CAMERA)
+        assert (shading.KEPT in result.notes) == bool(np.ndim(ground))
+        gains.append(gain_db(result.image, shaded, x + ground))
+    assert gains[1] > gains[0] - 0.5 > 1
+
+
+def test_shading_is_found_under_a_specimen_and_beside_missing_voxels():
+    y = stack((12, 64, 64), 100)[1] + SHADINGS["vignette"].astype(np.float32)
+    y[3] = y[:, :9, :9] = np.nan
+    expected = SHADINGS["vignette"] - SHADINGS["vignette"].mean()
+    assert (shading.shading(y) - expected).std() < 0.015 * np.ptp(expected)
+
+
+@pytest.mark.parametrize("width", [1.2, 4.5])
+def test_beads_get_their_lost_light_back_however_finely_they_are_sampled(width):
+    x, places = np.ones((32, 96, 96), np.float32), ([16, 16], [25, 66], [28, 62])
+    x[places] += 5e4, 6e4
+    kernel = ndimage.gaussian_filter(signal.unit_impulse((17, 41, 41), "mid"), (2.2, width, width))
+    a = blur_operator(torch.tensor(kernel).float(), x.shape)
+    true = torch.tensor(x)[None, None]
+    y = torch.poisson(a.forward(true), torch.Generator().manual_seed(0))
+    problem = Problem(y, a, icrestore.PoissonGaussian(1, 1), float(y.mean()), levels=(1, 100))
+    z = a.forward(dimmed := 1 + 0.82 * (true - 1))
+    found = flux.of_volume(problem, dimmed, z, y - z)[0, 0].numpy()
+    assert found[places] == pytest.approx([5e4, 6e4], rel=0.02)
 
 
 def test_a_faintly_glowing_medium_is_kept_beside_beads():

@@ -34,8 +34,10 @@ class Block(nn.Module):
             self.axial.weight.mul_(0.3)
 
     def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
-        hidden = self.lateral(x).add_(self.shift(embedding)[..., None, None]).relu_()
-        return _along_z(self.axial, hidden) + x
+        return _along_z(self.axial, self.hidden(x, self.shift(embedding))).add_(x)
+
+    def hidden(self, x: Tensor, shift: Tensor) -> Tensor:
+        return self.lateral(x).add_(shift[..., None, None]).relu_()
 
 
 class Level(nn.Module):
@@ -63,6 +65,8 @@ class Level(nn.Module):
 class VolumeUNet(nn.Module):
     """Three levels. The finest is at half the lateral size and the whole depth, since voxels are
     usually longer than they are wide."""
+
+    is_fused = False  # whether its lateral convolutions run as compiled code
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()

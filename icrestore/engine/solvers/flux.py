@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from icrestore.engine.operators import fourier_filter, gaussian
+from icrestore.engine.operators.fourier import inverse_dft
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.volume import seen_by_prior
 
@@ -17,6 +18,7 @@ RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
 LOST_SHARE = 0.15  # of an object's light: what a prior is expected to lose or add
 # These were chosen on the training's simulated stacks. Radii are in voxels, along z and across.
 OBJECT_RADIUS, BACKGROUND_RADII, LAYER_RADII = 3, (12, 12), (3, 8)
+USUAL_WIDTH = 3  # pixels: the FWHM of a PSF that is sampled as those were. A wider one scales them
 BINNING = 4  # across, before such wide means
 MARGIN_EVIDENCE = 100  # of chi squared: with less, the margin keeps most of its light
 LAYER_POWER = 3  # times the noise's, from which a layer of background is believed
@@ -30,54 +32,80 @@ def of_picture(problem: Problem, x: Tensor, z: Tensor, misfit: Tensor) -> Tensor
     return x + problem.operator.start(lost)
 
 
-def _wide_mean(problem: Problem, values: Tensor, radii: tuple[float, float]) -> Tensor:
-    """A Gaussian mean of the measured voxels around each."""
-    mask = problem.masked(torch.ones_like(values))
-    total, share = (
-        F.avg_pool2d(t[0], BINNING, ceil_mode=True)[None] for t in (values * mask, mask)
-    )
-    smooth = gaussian(total[..., :1, :1], radii[0]) * gaussian(total[:, :, 0], radii[1] / BINNING)
-    mean = fourier_filter(total, smooth) / fourier_filter(share, smooth).clamp_min(1e-3)
-    return F.interpolate(mean[0], values.shape[3:], mode="bilinear")[None]
+def _lateral_width(problem: Problem) -> float:
+    """The PSF's FWHM across, in pixels, from its area at half height in its brightest plane."""
+    a = problem.operator
+    psf = inverse_dft(a.adjoint_dft(problem.y.new_ones(())), a.shape).reshape(a.shape)
+    area = (psf > psf.max() / 2).sum((1, 2)).max()
+    return math.sqrt(4 * int(area) / math.pi)
+
+
+class _WideMeans:
+    """Gaussian means of the measured voxels around each. They widen with the PSF, so that an
+    object's own image is never taken for its background."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.zoom = max(_lateral_width(problem) / USUAL_WIDTH, 1)
+        self.share = self._binned(torch.ones_like(problem.y))
+
+    def _binned(self, values: Tensor) -> Tensor:
+        return F.avg_pool2d(self.problem.masked(values)[0], BINNING, ceil_mode=True)[None]
+
+    def __call__(self, values: Tensor, radii: tuple[float, float]) -> Tensor:
+        total, across = self._binned(values), radii[1] * self.zoom / BINNING
+        smooth = gaussian(total[..., :1, :1], radii[0]) * gaussian(total[:, :, 0], across)
+        mean = fourier_filter(total, smooth) / fourier_filter(self.share, smooth).clamp_min(1e-3)
+        return F.interpolate(mean[0], values.shape[3:], mode="bilinear")[None]
 
 
 def _margin_dimmed(
-    problem: Problem, x: Tensor, misfit: Tensor, weight: Tensor
+    problem: Problem, x: Tensor, misfit: Tensor, weight: Tensor, mean: _WideMeans
 ) -> tuple[Tensor, Tensor]:
     """No prior reaches the unmeasured margin, so it takes up any faint background that the prior
     has flattened. It keeps the share of its light that a smooth background does not explain."""
     outside = x - problem.levels[0]
     outside[seen_by_prior(problem)] = 0
     stray = problem.masked(problem.operator.forward(outside))
-    own, left = (t - _wide_mean(problem, t, LAYER_RADII) for t in (stray, misfit))
+    own, left = (t - mean(t, LAYER_RADII) for t in (stray, misfit))
     share = (-(weight * own * left).sum() / ((weight * own**2).sum() + MARGIN_EVIDENCE)).clamp(0, 1)
     return x - share * outside, misfit + share * stray
 
 
-def _background(problem: Problem, misfit: Tensor, weight: Tensor) -> Tensor:
+def _background(problem: Problem, misfit: Tensor, weight: Tensor, mean: _WideMeans) -> Tensor:
     """The misfit's widest part; and thinner layers, such as a glowing medium's, if they show."""
-    wide = _wide_mean(problem, misfit, BACKGROUND_RADII)
-    layers = _wide_mean(problem, misfit - problem.operator.forward(wide), LAYER_RADII)
-    voxels = (4 * math.pi) ** 1.5 * LAYER_RADII[0] * LAYER_RADII[1] ** 2
+    wide = mean(misfit, BACKGROUND_RADII)
+    layers = mean(misfit - problem.operator.forward(wide), LAYER_RADII)
+    voxels = (4 * math.pi) ** 1.5 * LAYER_RADII[0] * (LAYER_RADII[1] * mean.zoom) ** 2
     power = voxels * (weight * layers**2).sum() / (weight > 0).sum().clamp_min(1)
     return wide + layers * (1 - LAYER_POWER / power).clamp_min(0)
 
 
+def _rescaled(
+    problem: Problem, x: Tensor, misfit: Tensor, weight: Tensor, mean: _WideMeans
+) -> tuple[Tensor, Tensor]:
+    """Each object is scaled by the factor that explains the measurement best, over a free
+    background. That background takes a share of each step, so it takes two."""
+    a, light, near = problem.operator, (x - problem.levels[0]).relu(), gaussian(x, OBJECT_RADIUS)
+
+    def pull(values: Tensor) -> Tensor:
+        return fourier_filter(light * a.adjoint(weight * values), near)
+
+    stiffness = LOST_SHARE**-2 / (2 * math.pi * OBJECT_RADIUS**2) ** 1.5
+    curvature, gain, left = pull(a.forward(light)).relu() + stiffness, x.new_zeros(()), misfit
+    for _ in range(2):
+        slope = pull(left - mean(left, LAYER_RADII)) - stiffness * gain
+        gain = (gain + slope / curvature).clamp(-0.5, 1)
+        left = misfit - a.forward(gain * light)
+    return x + gain * light, left
+
+
 def of_volume(problem: Problem, x: Tensor, z: Tensor, misfit: Tensor) -> Tensor:
-    """Each object is scaled by the factor that explains the measurement best, and what is left goes
-    to the background. Spreading a bead's lost light evenly would not give it back to the bead."""
-    a = problem.operator
+    """Objects come first, and what is left goes to the background. Spreading a bead's lost light
+    evenly would not give it back to the bead."""
     weight = problem.weighted(1 / (problem.noise.variance(z) * problem.noise_scale**2))
-    weight = weight.expand_as(x)
+    weight, mean = weight.expand_as(x), _WideMeans(problem)
     if problem.mask is not None:
-        x, misfit = _margin_dimmed(problem, x, misfit, weight)
-    light, near = (x - problem.levels[0]).relu(), gaussian(x, OBJECT_RADIUS)
-    slope, curvature = (
-        fourier_filter(light * a.adjoint(weight * t), near)
-        for t in (misfit - _wide_mean(problem, misfit, LAYER_RADII), a.forward(light))
-    )
-    voxels = (2 * math.pi * OBJECT_RADIUS**2) ** 1.5
-    change = light * (slope / (curvature.relu() + LOST_SHARE**-2 / voxels)).clamp(-0.5, 1)
-    del light, slope, curvature
-    rest = _background(problem, misfit - a.forward(change), weight)
-    return (x + change + rest).clamp_min(problem.least)
+        x, misfit = _margin_dimmed(problem, x, misfit, weight, mean)
+    x, misfit = _rescaled(problem, x, misfit, weight, mean)
+    return (x + _background(problem, misfit, weight, mean)).clamp_min(problem.least)

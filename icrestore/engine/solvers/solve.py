@@ -28,10 +28,10 @@ ANNEALED_FROM, ANNEALING_STEPS = 0.5, 16  # the strongest noise that `gs` knows
 BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
-def is_for_camera(problem: Problem) -> bool:
-    """Whether it asks only for the denoising of a colour picture, which `camera` can do."""
+def is_denoising(problem: Problem) -> bool:
+    """Whether it asks for nothing else, of a picture that was measured everywhere."""
     plain = problem.operator.scale == 1 and not problem.operator.support_radius
-    return plain and problem.y.shape[1:-2] == (3,) and problem.mask is None
+    return plain and not problem.is_volume and problem.mask is None
 
 
 def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
