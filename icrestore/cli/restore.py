@@ -1,10 +1,30 @@
 """`icrestore restore`."""
 
+import contextlib
+import gc
+import sys
+from collections.abc import Iterator
+
 import typer
 
 from icrestore.cli import console, flags
 from icrestore.errors import SettingError
 from icrestore.io import patterns
+
+
+@contextlib.contextmanager
+def _first_import() -> Iterator[None]:
+    """torch's modules are never garbage. Searching them for any, as they load and again at the
+    exit, would take most of a second."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @flags.grouped
@@ -30,8 +50,9 @@ def restore(
 
     Each setting comes from the flags, else from the record left by `corrupt`, else is estimated.
     """
-    from icrestore.cli import batch  # noqa: PLC0415
-    from icrestore.pipeline.files import prepare  # noqa: PLC0415
+    with _first_import():
+        from icrestore.cli import batch  # noqa: PLC0415
+        from icrestore.pipeline.files import prepare  # noqa: PLC0415
 
     blur = kernel[0] if kernel and len(kernel) == 1 else kernel or None
     settings = {"kernel": blur, "scale": scale, "strength": strength}

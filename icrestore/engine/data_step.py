@@ -99,16 +99,18 @@ def data_step(
     signal, whiten = a.push(prior), None
     if spectrum is not None:
         signal, whiten = signal / spectrum, spectrum.rsqrt()
-        residual = from_opponent(fourier_filter(to_opponent(residual), whiten))
-    dual = dft(to_opponent(weight * residual), shape)
     if steps:
+        if whiten is not None:
+            residual = from_opponent(fourier_filter(to_opponent(residual), whiten))
+        dual = dft(to_opponent(weight * residual), shape)
         signal = signal + 1e-3 / mean
         dual = (
             _uneven(dual, signal, mean, (weight - mean).expand_as(residual), steps, tolerance)
             / signal
         )
     else:
-        dual = dual * (mean * signal + 1).reciprocal()
+        share = mean / (mean * signal + 1)
+        dual = dft(to_opponent(residual), shape) * (share if whiten is None else share * whiten)
     if whiten is not None:
         dual = dual * whiten
     return from_opponent(inverse_dft(a.adjoint_dft(dual) * prior, a.shape))

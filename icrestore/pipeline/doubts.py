@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy
 
 from icrestore.degradation import FLAG, SRGB, Degradation
 from icrestore.estimate import choice
@@ -65,7 +64,9 @@ def of_strength(used: Degradation, strength: float) -> Iterator[str]:
 
 def _likeness(a: np.ndarray, b: np.ndarray) -> float:
     """The normalised cross-correlation, at the best shift."""
-    return float(scipy.signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b))
+    shape = np.add(a.shape, b.shape).tolist()
+    overlaps = np.fft.irfft2(np.fft.rfft2(a, shape) * np.fft.rfft2(b, shape).conj(), shape)
+    return float(overlaps.max() / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
