@@ -37,6 +37,19 @@ def _spots(rng: np.random.Generator, size: np.ndarray) -> np.ndarray:
     return places.repeat(rng.integers(60, 240, len(places)), 0)
 
 
+def cell(shape: tuple[int, int, int], rng: np.random.Generator) -> np.ndarray:
+    """Two stains of a flat cell, as (channel, depth, row, column): filaments round a nucleus, and
+    the nucleus's envelope with vesicles and spots."""
+    z, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    outline = 0.85 + 0.1 * np.sin(3 * np.arctan2(y, x) + 1)
+    body = (12 * (1 - np.hypot(np.hypot(x, y) / outline, z / 0.7))).clip(0, 1)
+    nucleus = np.hypot(np.hypot((x + 0.1) / 0.36, (y - 0.05) / 0.28), z / 0.5)
+    cytoplasm, envelope = body * (nucleus > 1.05), np.exp(-(((nucleus - 1) / 0.04) ** 2))
+    fibres = sum(specimen("filaments", shape, rng) for _ in range(5))
+    organelles = 3 * specimen("vesicles", shape, rng) / 10 + specimen("spots", shape, rng)
+    return np.stack([fibres * cytoplasm, organelles * cytoplasm + 0.12 * envelope])
+
+
 def specimen(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Fluorophores are counted in each voxel, and spread a little, over a faint background."""
     size, draw = np.multiply(shape, VOXEL), dict(zip(KINDS, (_filaments, _vesicles, _spots)))  # noqa: B905
