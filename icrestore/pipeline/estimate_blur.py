@@ -17,7 +17,7 @@ from icrestore.pipeline.estimate_noise import Survey, rounded, sampled_planes
 from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
-from icrestore.pipeline.suspicion import LONG, PLAINLY
+from icrestore.pipeline.suspicion import LONG, PLAINLY, STRONGLY_SUSPECTED, SUSPECTED
 from icrestore.psf import blind, shapes, sparse, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
@@ -27,13 +27,24 @@ from icrestore.psf.grey import Grey
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
-ROUGH_KERNEL_ERROR = 0.15  # what the error of a LONG kernel may be
+# The same for one found in a JPEG, which has also been sharpened and seldom has one blur
+# throughout, and for a rough one. On simulated JPEGs, each gains about 0.5 dB over the one before.
+JPEG_KERNEL_ERROR, ROUGH_KERNEL_ERROR = 0.08, 0.15
 SOFT = "it may be blurred, or soft by nature: to sharpen it, give --kernel gaussian:{:.1f}"
 UNPROVEN = "the shake that was found is long for so small a picture, and may be false: compare"
+LOOSE = "the shake that was found fits only loosely, and may leave ghosts: compare"
+MAYBE_SHAKEN = "it may be shaken, but that is too unsure to act on: give --kernel if you know it"
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
     "crop that has one blur throughout"
 )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blur:
+    kernel: np.ndarray  # or a grid of them
+    error: float
+    may_be_rough: bool  # so that it gets a second try if its result fails the check
 
 
 def _with_error(found: Degradation, counts: np.ndarray, unit: float, share: float) -> Degradation:
@@ -88,8 +99,8 @@ def _grey(measurement: Measurement, plane: int, group: slice, found: Degradation
     return Grey(y, variance.where(~spoilt, torch.nan), spectrum)
 
 
-def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.ndarray | None:
-    """A kernel or a grid of them, if the evidence bears one out."""
+def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> _Blur | None:
+    """If the evidence bears one out."""
     planes, ceiling = sampled_planes(measurement), measurement.limits[1]
     if measurement.is_mosaic or min(measurement.planes.shape[2:]) < blind.SMALLEST:
         return None
@@ -103,6 +114,8 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
     if (seems := suspicion.of(survey, counts, window)) is None or not seems.is_worth_a_search:
         if seems and seems.verdict.enlarged > PLAINLY:
             measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
+        elif seems and seems.shaken >= SUSPECTED:
+            measurement.notes.append(MAYBE_SHAKEN)
         return None
     whole, finding = _grey(measurement, plane, group, found), blind.NOTHING
     wide, verdict = regions.around(window, counts.shape[1:], SEARCH_AREA), seems.verdict
@@ -119,18 +132,31 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> np.nd
             blur = finding.trimmed()
             is_long = not finding.is_lens and suspicion.is_wide(finding, side)
             measurement.warnings.extend([UNPROVEN] * (is_long and seems.shaken < PLAINLY))
+    error = JPEG_KERNEL_ERROR if seems.is_compressed else FOUND_KERNEL_ERROR
+    loose = blur is None and seems.shaken >= STRONGLY_SUSPECTED
+    if loose and (path := blind.by_its_phase(whole.cut(*wide), finding)):
+        blur, error = path.trimmed(), ROUGH_KERNEL_ERROR
+        measurement.warnings.append(LOOSE)
     if blur is None:
-        measurement.warnings.extend([UNRECOVERED] * seems.looks_shaken)
-    elif seems.is_compressed:
+        if seems.looks_shaken:
+            measurement.warnings.append(UNRECOVERED)
+        elif seems.shaken >= STRONGLY_SUSPECTED:
+            measurement.notes.append(MAYBE_SHAKEN)
+        return None
+    if seems.is_compressed:
         measurement.notes.append("it looks compressed; its original would sharpen better")
-    return blur
+    is_path = max(blur.shape[-2:]) > LONG or finding.path is not None
+    return _Blur(blur, error, is_path and error < ROUGH_KERNEL_ERROR)
 
 
 def with_kernel(
-    measurement: Measurement, found: Degradation, kernel: np.ndarray | None
+    measurement: Measurement,
+    found: Degradation,
+    kernel: np.ndarray | None,
+    error: float = FOUND_KERNEL_ERROR,
 ) -> Degradation:
     """With that estimate of the blur at the picture's own size: a kernel, a grid, or None."""
-    share, grid = REDUCTION_ERROR if kernel is None else FOUND_KERNEL_ERROR, None
+    share, grid = REDUCTION_ERROR if kernel is None else error, None
     if kernel is not None and kernel.ndim == 4:
         kernel, grid = kernel.mean((0, 1)), kernel
     if found.scale > 1:
@@ -142,12 +168,13 @@ def with_kernel(
 
 
 def readings(measurement: Measurement, found: Degradation, priors: Priors) -> list[Degradation]:
-    """With the blur that was found, if any, and then without it. A long one is first tried again
-    as a rougher guess."""
+    """With the blur that was found, if any, and then without it. A rough one is first tried again
+    with a larger error."""
     sharp = with_kernel(measurement, found, None)
     if (blur := _blur(measurement, found, priors)) is None:
         return [sharp]
-    blurred = with_response(measurement, with_kernel(measurement, found, blur), priors)
-    if max(blur.shape[-2:]) <= LONG or blurred.sources.get("sigma_g") != ESTIMATE:
+    blurred = with_kernel(measurement, found, blur.kernel, blur.error)
+    blurred = with_response(measurement, blurred, priors)
+    if not blur.may_be_rough or blurred.sources.get("sigma_g") != ESTIMATE:
         return [blurred, sharp]
     return [blurred, with_kernel_error(measurement, blurred, ROUGH_KERNEL_ERROR), sharp]

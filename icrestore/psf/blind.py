@@ -14,7 +14,7 @@ from icrestore.engine import padding
 from icrestore.engine.noise import Gaussian
 from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
-from icrestore.psf import defocus, evidence, search, shapes, sparse
+from icrestore.psf import defocus, evidence, phase, search, shapes, sparse
 from icrestore.psf.grey import Grey
 from icrestore.psf.sparse import width
 
@@ -44,6 +44,7 @@ class Finding:
     kernel: Tensor
     odds: Tensor  # one for each tile: see evidence.Evidence
     is_lens: bool = False  # a Gaussian or a disk
+    path: Tensor | None = None  # a free kernel that its phase bears out, whether or not it is this
 
     def is_convincing(self, narrowest: float = NARROWEST) -> bool:
         return width(self.kernel) >= narrowest and is_borne_out(self.odds)
@@ -111,10 +112,6 @@ def _is_idle(kernel: Tensor, clean: Tensor) -> bool:
     return bool((again - clean.numpy()[top:, left:][: len(again), : again.shape[1]]).std() < IDLE)
 
 
-def _middle(grey: Grey, side: int) -> Grey:
-    return grey.cut(*(slice(max(n - side, 0) // 2, (n + side) // 2) for n in grey.y.shape))
-
-
 def examine(wide: Grey, telling: Grey, net: UnrolledNet, shaken: bool = False) -> Finding:
     """The kernel is sought in `wide`. A short one is judged in `telling`, a part of that.
 
@@ -129,12 +126,22 @@ def examine(wide: Grey, telling: Grey, net: UnrolledNet, shaken: bool = False) -
         if other.is_convincing(search.COMPACT) and not other.is_lens:
             both = _evidence(wide, other.kernel)
             return max(other, best, key=lambda found: float(both(found.kernel).sum()))
+        return best if best.path is not None else dataclasses.replace(best, path=other.path)
     return best
 
 
-def _evidence(wide: Grey, kernel: Tensor) -> evidence.Evidence:
-    """At a size where a tile can hold that kernel."""
-    ratio = evidence.LONGEST_REACH / max(sparse.reach(kernel), evidence.LONGEST_REACH)
+def by_its_phase(wide: Grey, finding: Finding) -> Finding | None:
+    """The finding's path, if most tiles favour it over no blur at half the size. A rough kernel
+    errs in the finest frequencies, and a camera's sharpening and JPEG add to those."""
+    if finding.path is None:
+        return None
+    odds = _evidence(wide, finding.path, 0.5)(finding.path)
+    return Finding(finding.path, odds) if len(odds) and odds.median() > LEAST_ODDS else None
+
+
+def _evidence(wide: Grey, kernel: Tensor, most: float = 1.0) -> evidence.Evidence:
+    """At a size where a tile can hold that kernel, and at `most` that share of its own."""
+    ratio = min(evidence.LONGEST_REACH / max(sparse.reach(kernel), 1), most)
     return evidence.Evidence(wide, max(ratio, SMALLEST / min(wide.y.shape)), MOST_TILES)
 
 
@@ -151,6 +158,15 @@ def _judged(
     if width(first) < NARROWEST or _is_idle(first, clean):
         return Finding(sparse.centred(first), torch.zeros(0))
     kernel = _refine(net, wide, clean, first, paper)
+    is_proven = shaken and phase.is_proven(wide, kernel)
+    likeliest = _likeliest(wide, telling, first, kernel, shaken, smears=shaken and not is_proven)
+    return dataclasses.replace(likeliest, path=kernel if is_proven else None)
+
+
+def _likeliest(
+    wide: Grey, telling: Grey, first: Tensor, kernel: Tensor, shaken: bool, smears: bool
+) -> Finding:
+    """By the tiles' spectra, among the refined `kernel`, lenses, and perhaps straight `smears`."""
     if sparse.reach(kernel) > LONG:
         odds = _evidence(wide, kernel)
         rivals = (torch.tensor(shapes.gaussian(width(kernel) * r)).float() for r in RIVALS)
@@ -164,8 +180,8 @@ def _judged(
     free, lenses = judged(kernel), defocus.candidates(first)
     each = torch.stack([*map(everywhere, lenses)])
     of_lens = each.sum(1).max()
-    if shaken:
-        odds = evidence.Evidence(_middle(telling, SEARCH_SIDE))
+    if smears:
+        odds = evidence.Evidence(telling.middle(SEARCH_SIDE))
         smear = judged(_straight_smear(lambda kernel: float(odds(kernel).sum())))
         # A near miss would ring, and the best of so many can fit a few tiles by chance.
         is_best = smear.odds.sum() > max(free.odds.sum(), of_lens)

@@ -46,6 +46,9 @@ class Grey:
         span = max(high - low, 1e-3)
         return Grey((self.y[window] - low) / span, self.variance[window] / span**2, self.spectrum)
 
+    def middle(self, side: int) -> "Grey":
+        return self.cut(*(slice(max(n - side, 0) // 2, (n + side) // 2) for n in self.y.shape))
+
     def reduced(self, ratio: float) -> "Grey":
         """Its noise is then taken for white, at the power of its coarser frequencies."""
         if ratio == 1:

@@ -60,6 +60,14 @@ def _grown(kernel: Tensor, side: int, ratio: float) -> Tensor:
     return torch.from_numpy(k / k.sum())
 
 
+def softness(y: Tensor, ratio: float = 1.0) -> float:
+    """A factor on the penalties, so that a picture of faint edges keeps some. It has been reduced
+    by `ratio`."""
+    slopes = sparse.gradients(y)[:, :-1, :-1].norm(dim=0)
+    usual = USUAL_SLOPE / (8 * ratio) ** 0.5
+    return min(max(float(slopes.quantile(0.97)) / usual, 0.05) ** 1.4, 1.5)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Level:
     y: Tensor
@@ -68,10 +76,7 @@ class _Level:
 
     @functools.cached_property
     def softness(self) -> float:
-        """A factor on the penalties, so that a picture of faint edges keeps some."""
-        slopes = sparse.gradients(self.y)[:, :-1, :-1].norm(dim=0)
-        usual = USUAL_SLOPE / (8 * self.ratio) ** 0.5
-        return min(max(float(slopes.quantile(0.97)) / usual, 0.05) ** 1.4, 1.5)
+        return softness(self.y, self.ratio)
 
     @functools.cached_property
     def paper(self) -> tuple[float, float]:

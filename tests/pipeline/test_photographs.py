@@ -132,6 +132,17 @@ def test_a_cameras_noise_is_left_to_its_own_network(photo):
     assert gain(y, result, x) > max(gain(y, general, x), 2.5)
 
 
+def test_grey_denoising_has_its_own_network_unless_stages_are_asked_for():
+    x = ndimage.gaussian_filter(skimage.data.moon()[300:460, 40:200] / 255, 1)
+    x, noise = x.astype(np.float32), icrestore.PoissonGaussian(3, 30)
+    y = icrestore.corrupt(x, noise=noise)
+    own, general = (
+        icrestore.restore(y, kernel="none", noise=noise, iterations=n) for n in (None, 6)
+    )
+    assert (len(own.history), len(general.history)) == (3, 6)
+    assert gain(y, own, x) > gain(y, general, x) > 10
+
+
 def test_a_long_shake_is_found():
     x = skimage.data.camera()[30:430, 60:460, None] / 255
     kernel = problems.swing(np.random.default_rng(4), 24)
