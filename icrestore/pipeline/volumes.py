@@ -182,7 +182,7 @@ def _stack(
         target = tuple(side.target for side in block)
         weight = functools.reduce(np.multiply.outer, (side.weight for side in block))
         where = (planes[target[0]], channel.start, *target[1:])
-        error = truth and functools.partial(squared_error, units, truth, where, weight)
+        error = functools.partial(squared_error, units, truth, where, weight) if truth else None
         attempt = stack.attempt(block, error, degradation.kernel)
         # Among blocks, the light from next door hides the cones' ends, and memory is short.
         if is_fast and attempt.doubt and len(blocks) == 1 and degradation.boundary == "open":
