@@ -102,6 +102,7 @@ def check(
         advice = "check the noise flags and --strength"
         if is_given:
             advice = "check the kernel's size and orientation, --response, the noise and --strength"
+            advice = advice.replace(" --response,", "") if used.is_volumetric else advice
         elif used.kernel.size > 1:
             advice = "try a higher --strength, or give --kernel"
         if solution.solver.options.method == RICHARDSON_LUCY:

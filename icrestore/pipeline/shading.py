@@ -17,6 +17,7 @@ CELLS_A_DEGREE, HIGHEST_DEGREE = 6, 4  # of the polynomial
 # share of its own range and of the specimen's, and its range must be so STRONG a share of the
 # specimen's. Two of 60 simulated stacks without shading passed, and no real one.
 CLOSE, STRONG = 0.05, 0.25
+NOISE_ALLOWANCE = 1.2  # times the scatter that noise explains, which does not count against it
 MOST_TRUST = 4  # of a dark corner, in times the usual weight
 KEPT = "its background is uneven across the field: that was taken for shading, and left in"
 
@@ -42,6 +43,12 @@ def _lower_surface(terms: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, f
     return coefficients, float(np.median(np.abs(left)))
 
 
+def _noise_scatter(cells: np.ndarray) -> float:
+    """The median distance from a smooth surface that their noise alone would give."""
+    bends = np.abs(np.diff(np.diff(cells, 2, axis=0), 2, axis=1))  # 6 times the noise
+    return float(np.median(bends[known])) / 6 if (known := np.isfinite(bends)).any() else 0.0
+
+
 def shading(volume: np.ndarray) -> np.ndarray | None:
     """Of (depth, row, column) values, as a plane of mean zero, if it is plain to see."""
     side = max(CELL, max(volume.shape[1:]) // MOST_CELLS)
@@ -62,7 +69,8 @@ def shading(volume: np.ndarray) -> np.ndarray | None:
     surface = down @ coefficients @ across.T
     surface = (surface - surface.mean()).astype(np.float32)
     floor, _, top = levels(volume - surface)
-    return surface if scatter / CLOSE < top - floor < span / STRONG else None
+    uneven = max(scatter - NOISE_ALLOWANCE * _noise_scatter(darkest), 0)
+    return surface if uneven / CLOSE <= top - floor < span / STRONG else None
 
 
 def flattened(problem: Problem, frame: Window, surface: np.ndarray) -> Problem:

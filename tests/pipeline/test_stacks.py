@@ -274,3 +274,22 @@ def test_a_faintly_glowing_medium_is_kept_beside_beads():
     assert image[24:].mean() == pytest.approx(3.5, rel=0.07)
     assert image[:8].mean() == pytest.approx(2, rel=0.07)
     assert image[13:20].sum() == pytest.approx(x[13:20].sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("name", SHADINGS)
+def test_shading_is_found_with_no_specimen_over_it(name):
+    y = np.random.default_rng(0).poisson(SHADINGS[name] / 5, (24, 64, 64)).astype(np.float32)
+    expected = (SHADINGS[name] - SHADINGS[name].mean()) / 5
+    assert (shading.shading(y) - expected).std() < 0.02 * np.ptp(expected)
+
+
+def test_a_dim_bead_keeps_its_flux_among_bright_ones():
+    psf, x = diffraction.psf(volumes.SCOPE, VOXEL, 25), np.zeros((20, 64, 64))
+    fluxes = {(9, 16, 16): 8e5, (10, 18, 46): 4e5, (11, 47, 17): 1e5, (9, 45, 48): 8e5}
+    for place, light in fluxes.items():
+        x[place] = light
+    y = np.random.default_rng(0).poisson(signal.fftconvolve(x, psf, "same").clip(0) + 20)
+    image = icrestore.restore(y.astype(np.float32), kernel=psf).image
+    for (z, row, column), light in fluxes.items():
+        box = image[z - 4 : z + 5, row - 6 : row + 7, column - 6 : column + 7]
+        assert (box - 20).sum() == pytest.approx(light, rel=0.03)

@@ -16,6 +16,9 @@ from icrestore.engine.solvers.volume import seen_by_prior
 
 RADIUS = 24  # pixels: wide enough that the noise in a local mean does not show
 LOST_SHARE = 0.15  # of an object's light: what a prior is expected to lose or add
+GAINS, RESCALINGS = (-0.5, 3), 2  # the most that it may be wrong by, and the steps that mend it
+LEAST_DETAIL = 0.25  # the share of an object's image that is taken to be unlike a background
+DENSE = 0.2  # the share of its neighbourhood that an object fills, from which all of it is
 # These were chosen on the training's simulated stacks. Radii are in voxels, along z and across.
 OBJECT_RADIUS, BACKGROUND_RADII, LAYER_RADII = 3, (12, 12), (3, 8)
 USUAL_WIDTH = 3  # pixels: the FWHM of a PSF that is sampled as those were. A wider one scales them
@@ -85,19 +88,33 @@ def _rescaled(
     problem: Problem, x: Tensor, misfit: Tensor, weight: Tensor, mean: _WideMeans
 ) -> tuple[Tensor, Tensor]:
     """Each object is scaled by the factor that explains the measurement best, over a free
-    background. That background takes a share of each step, so it takes two."""
+    background. The steps are Newton's, as if each object were alone, and a line search shortens
+    them where objects overlap."""
     a, light, near = problem.operator, (x - problem.levels[0]).relu(), gaussian(x, OBJECT_RADIUS)
 
     def pull(values: Tensor) -> Tensor:
         return fourier_filter(light * a.adjoint(weight * values), near)
 
+    def detail(values: Tensor) -> Tensor:
+        """What the background cannot explain."""
+        return values - mean(values, LAYER_RADII)
+
     stiffness = LOST_SHARE**-2 / (2 * math.pi * OBJECT_RADIUS**2) ** 1.5
-    curvature, gain, left = pull(a.forward(light)).relu() + stiffness, x.new_zeros(()), misfit
-    for _ in range(2):
-        slope = pull(left - mean(left, LAYER_RADII)) - stiffness * gain
-        gain = (gain + slope / curvature).clamp(-0.5, 1)
-        left = misfit - a.forward(gain * light)
-    return x + gain * light, left
+    image = a.forward(light)
+    filled = fourier_filter(light, near).square() / fourier_filter(light**2, near).clamp_min(1e-12)
+    least = (filled / DENSE).clamp(LEAST_DETAIL, 1) * pull(image)
+    curvature = pull(detail(image)).maximum(least).relu() + stiffness
+    del image, filled, least
+    gain = x.new_zeros(())
+    for _ in range(RESCALINGS):
+        slope = pull(left := detail(misfit)) - stiffness * gain
+        step = (gain + slope / curvature).clamp(*GAINS) - gain
+        change = a.forward(step * light)
+        descent = (weight * change * left).sum() - stiffness * (gain * step).sum()
+        bend = (weight * change * detail(change)).sum() + stiffness * step.square().sum()
+        length = (descent / bend.clamp_min(1e-20)).clamp(0, 1)
+        gain, misfit = gain + length * step, misfit - length * change
+    return x + gain * light, misfit
 
 
 def of_volume(problem: Problem, x: Tensor, z: Tensor, misfit: Tensor) -> Tensor:
