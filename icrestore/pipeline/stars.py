@@ -75,6 +75,8 @@ def survey(measurement: Measurement, known: Degradation) -> tuple[Measurement, l
         return measurement, []
     tops = [_saturation(measurement, frame) for frame in frames]
     found = [stars.sources(frame, top) for frame, top in zip(frames, tops, strict=True)]
+    if asked or (blind and all(_are_stars(sources, is_fits) for sources in found)):
+        found = [*map(stars.without_knots, found)]
     fewest = min(int(sources.stars.sum()) for sources in found)
     if asked and fewest < stars.FEWEST:
         raise IcrestoreError(TOO_FEW.format(count=fewest, fewest=stars.FEWEST))

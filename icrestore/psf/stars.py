@@ -21,6 +21,7 @@ LINEAR = 0.9  # of the range up to saturation: a fuller well is no longer linear
 WIDEST, SPIKE = 20.0, 1.15  # FWHMs: of any star, and of a hot pixel or a cosmic ray
 LOCUS, ELONGATED = 0.12, 1.7  # how far stars' widths scatter in the log; length over width
 RADIUS, LARGEST_RADIUS = 6, 48  # of the PSF: in FWHMs, and in pixels
+WIDEST_HALO = 0.3  # of a PSF's light, beyond ALONE: a Moffat profile of beta 1.5 has 0.25 there
 ALONE, NEIGHBOUR = 2.5, 0.05  # within so many FWHMs, nothing may have that share of a star's peak
 
 
@@ -34,6 +35,7 @@ class Sources:
     widths: np.ndarray  # FWHM
     stars: np.ndarray  # which are unsaturated, round and of the commonest narrow width
     judged: np.ndarray  # which were measured at all: the brightest that are not saturated
+    possible: np.ndarray  # which of those are round, and of a width that a star could have
 
     @property
     def fwhm(self) -> float:
@@ -145,14 +147,32 @@ def sources(frame: np.ndarray, saturation: float) -> Sources:
     looked = np.flatnonzero(~full)[:CANDIDATES]
     shapes = np.c_[peaks, np.full(len(peaks), np.inf), np.ones(len(peaks))]
     shapes[looked] = np.reshape([_shape(light, peak) for peak in peaks[looked]], (-1, 4))
-    widths, stars = shapes[:, 2], np.zeros(len(peaks), bool)
+    widths = shapes[:, 2]
     possible = (widths > SPIKE) & (widths <= WIDEST) & (shapes[:, 3] < ELONGATED)
-    if possible.any():  # stars all have one width, and nothing else is narrower
-        logs = np.log(widths[possible])
-        votes = np.exp(-(((logs[:, None] - logs) / LOCUS) ** 2) * 2).sum(1)
-        stars = possible & (np.abs(np.log(widths) - logs[(np.log(votes) - logs).argmax()]) < LOCUS)
-    judged = np.isin(np.arange(len(peaks)), looked)
-    return Sources(light, shapes[:, :2], smooth[*peaks.T], widths, stars, judged)
+    judged, stars = np.isin(np.arange(len(peaks)), looked), _of_one_width(widths, possible)
+    return Sources(light, shapes[:, :2], smooth[*peaks.T], widths, stars, judged, possible)
+
+
+def _of_one_width(widths: np.ndarray, possible: np.ndarray) -> np.ndarray:
+    """Stars all have one width, and nothing else is narrower."""
+    if not possible.any():
+        return possible.copy()
+    logs = np.log(widths[possible])
+    votes = np.exp(-(((logs[:, None] - logs) / LOCUS) ** 2) * 2).sum(1)
+    return possible & (np.abs(np.log(widths) - logs[(np.log(votes) - logs).argmax()]) < LOCUS)
+
+
+def without_knots(found: Sources) -> Sources:
+    """The knots in a galaxy's arms can outvote the stars. But each stands on a glow, which gives
+    their average a halo that no PSF has. Narrower sources are then tried, and there may be none."""
+    if found.stars.sum() < FEWEST:
+        return found
+    kernel = found.psf[0]
+    if kernel[_distances(len(kernel) // 2) > ALONE * found.fwhm].sum() <= WIDEST_HALO:
+        return found
+    possible = found.possible & (found.widths < found.widths[found.stars].min())
+    stars = _of_one_width(found.widths, possible)
+    return without_knots(dataclasses.replace(found, stars=stars, possible=possible))
 
 
 def _isolated(found: Sources) -> np.ndarray:

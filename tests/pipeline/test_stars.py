@@ -16,6 +16,7 @@ from icrestore.engine.stars.fitting import PSF_ERROR, Frame
 from icrestore.engine.stars.points import FWHM, Camera, Points
 from icrestore.paper import photometry
 from icrestore.paper.content import sky
+from icrestore.psf import stars
 from icrestore.psf.resampling import padded
 
 DOWN, ACROSS = np.indices((96, 96))
@@ -234,3 +235,22 @@ def test_a_dark_edge_of_the_sensor_is_not_dug_deeper_or_wider():
     image, deviation = as_fits(y, kernel=KERNEL).image, 3200**0.5
     assert image[:-2, 1:].min() > 3200 - 2 * deviation
     assert (image[-2:].mean(1) > y[-2:].mean(1) - deviation).all()
+
+
+def test_a_galaxy_keeps_the_light_under_its_nucleus():
+    radius = np.hypot(DOWN - 48, ACROSS - 48)
+    galaxy = 900 * np.exp(-radius / 8) + 5000 * np.exp(-radius / 2.5)
+    y = frame(signal.fftconvolve(galaxy, KERNEL, "same") + 1.5e5 * bell(48, 48, 1.6) + few_stars())
+    image = as_fits(y, kernel=KERNEL).image
+    lost = (y - image)[radius < 14].sum()
+    assert abs(lost) < 0.03 * 1.5e5
+
+
+@pytest.mark.parametrize("count", [0, 4])
+def test_knots_on_a_glow_do_not_outvote_the_stars(count):
+    grid = np.indices((240, 240))
+    places = [(row, column) for row in range(30, 240, 60) for column in range(30, 240, 60)]
+    knots = sum(2e4 * bell(*p, 1.8, *grid) + 2e5 * bell(*p, 12, *grid) for p in places[4:])
+    y = frame(knots + sum(3e4 * bell(*p, 1.1, *grid) for p in places[:count]))
+    found = stars.without_knots(stars.sources(y, np.inf))
+    assert found.widths[found.stars] == pytest.approx([1.1 * FWHM] * count, rel=0.05)

@@ -19,6 +19,7 @@ MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bright stars show it
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
 OVER_GLOW, OVER_NOISE = 40, 3  # where a star is not so far over these, leftovers are not its own
+GLOWING = 5  # deviations over the sky, from which the scene may have a share of them
 SKY_RADIUS = 3  # FWHMs: the scene may not be darker than the darkest place so near
 UNDER_SKY = 0.5  # deviations of the noise, by which it may be all the same
 DARKER = 3  # deviations under that sky, from which a pixel is dark in itself
@@ -40,10 +41,10 @@ class Layers:
         self.wings = frame.camera.image(self.points, wings_only=True).relu()
         self.width = drawn_width(frame.camera.fwhm, problem.operator.scale)
         y, trust = frame.under(self.glare.relu(), COHERENCE * self._error())
-        y = y + self._overdrawn(y)
+        points, y = self._with_all_the_light(y + self._overdrawn(y))
         clipped = None if problem.clipped is None else problem.clipped * (trust > 0.5)
         self.rest = dataclasses.replace(problem, y=y[None, None], clipped=clipped)
-        self.stars = frame.camera.drawn(self._with_all_their_light(), self.width)
+        self.stars = frame.camera.drawn(points, self.width)
 
     def _error(self) -> Tensor:
         """How wrong the stars' image may be, from what is left of the brightest cores and wings."""
@@ -76,20 +77,21 @@ class Layers:
         under = ground - smooth - frame.noise.sqrt() / 4
         return under.relu().minimum(gaussian_blur(wings, frame.camera.fwhm).relu()) * ~beyond
 
-    def _with_all_their_light(self) -> Points:
-        """Where the scene was filled in, what is left over is a star's. So a PSF
-        of the wrong shape does not change a bright star's flux."""
-        frame, points = self.frame, self.points
-        left = (frame.y - self.glare - self.rest.y[0, 0]) * frame.measured * ~frame.near_clipped
-        scene = self.rest.y[0, 0]
-        doubt = (
-            OVER_GLOW * (scene - scene[::4, ::4].quantile(SKY)).abs()
-            + OVER_NOISE * frame.noise.sqrt()
-        )
-        ratio = left * self.glare / (self.glare**2 + doubt**2)
-        gathered = fourier_filter(ratio, frame.camera.h_dft.conj())
+    def _with_all_the_light(self, scene: Tensor) -> tuple[Points, Tensor]:
+        """Shares out what is left over where the scene was filled in. On the sky it is a star's, so
+        a PSF of the wrong shape does not change a bright star's flux. On a bright glow it is the
+        scene's, such as the core of a galaxy under its nucleus."""
+        frame, points, deviation = self.frame, self.points, self.frame.noise.sqrt()
+        left = (frame.y - self.glare - scene) * frame.measured * ~frame.near_clipped
+        glow = scene - scene[::4, ::4].quantile(SKY)
+        total = self.glare**2 + (OVER_GLOW * glow.abs() + OVER_NOISE * deviation) ** 2
+        gathered = fourier_filter(left * self.glare / total, frame.camera.h_dft.conj())
         factor = (1 + gathered[points.pixels(frame.camera.grid)]).clamp(0.5, 2)
-        return dataclasses.replace(points, flux=points.flux * factor)
+        brighter = dataclasses.replace(points, flux=points.flux * factor)
+        added = frame.camera.image(brighter) - self.glare
+        is_glowing = (glow / (GLOWING * deviation) - 1).clamp(0, 1)
+        unclaimed = (left - added) * is_glowing * frame.measured * ~frame.near_clipped
+        return brighter, scene + gaussian_blur(unclaimed, frame.camera.fwhm / 2)
 
     def _floor(self) -> Tensor:
         """The darkest sky nearby. A pixel or a line that is darker still, as a sensor's edge may
