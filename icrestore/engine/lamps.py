@@ -24,6 +24,8 @@ LAMP, SKIRT, SKIRT_PIXELS = 2.0, 0.7, 4  # in whites: a lamp's core, and what be
 SPECKLING = 0.015  # of white: noise at which the fit's own specks may be as bright as LAMP
 # The shares of the lamps' blurred image that may be wrong, at a pixel and beside it.
 FIT_ERROR, SPILT_ERROR = 0.3, 0.09
+NIGHT = 2.5  # the top of a picture over its mean, as shown, from which it may hold streaks
+HOLLOW = 16  # pixels: the widest hole in a lamp that is filled
 HIDDEN = 0.05  # in whites: a saturated pixel with this much glare says nothing of the scene
 
 
@@ -39,10 +41,13 @@ def may_be_present(problem: Problem) -> bool:
     a = problem.operator
     if problem.is_volume or a.scale > 1 or not a.support_radius:
         return False
+    is_toned = a.in_light()[1] is not None
     if highlights.are_present(problem):
-        return a.in_light()[1] is not None
-    if (white := _white(problem)) is None:
-        return False
+        return is_toned
+    if (white := _white(problem)) is None:  # a small light's streak need not reach it
+        white = float(problem.y.max())
+        if not (is_toned and white > NIGHT * problem.brightness):
+            return False
     return float(problem.noise.variance(torch.tensor(white)).sqrt()) < NOISIEST * white
 
 
@@ -60,18 +65,33 @@ def _deconvolved(a: Operator, light: Tensor, saturated: Tensor, measured: Tensor
     return u - FLOOR
 
 
+def _enclosed(core: Tensor) -> Tensor:
+    """The pixels with some of `core` above, below and on both sides. The measurement cannot tell a
+    broad lamp from a brighter ring, but a lamp is seldom hollow, in any colour."""
+    sides = []
+    for axis in (-2, -1):
+        window = [1, 1]
+        window[axis] = HOLLOW + 1
+        padded = F.pad(core.float(), (0, 0, HOLLOW, HOLLOW) if axis == -2 else (HOLLOW, HOLLOW))
+        near = F.max_pool2d(padded, window, 1) > 0
+        sides += [near.narrow(axis, start, core.shape[axis]) for start in (0, HOLLOW)]
+    return torch.stack(sides).all(0)
+
+
 def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     """The problem without its lamps, and what they add to its solution's values."""
     y, white, (a, curve) = problem.y, _white(problem), problem.operator.in_light()
+    is_toned = curve is not None
     curve, measured = curve or ToneCurve(), problem.masked(torch.ones_like(y))
-    top = y.new_tensor(min(white or highlights.TOP, highlights.TOP))
+    top = y.new_tensor(min(white or float(y.max()), highlights.TOP))
     saturated = (y >= NEARLY_WHITE * (white or torch.inf)) & (measured > 0)
     unit, light = curve.decode(top), curve.decode(y)
     u = _deconvolved(a, light / unit, saturated, measured)
     noise = problem.noise.variance(top).sqrt() / top
-    lit = u > LAMP * (1 + (noise / SPECKLING) ** 2)
+    least = LAMP * (1 + (noise / SPECKLING) ** 2)
+    lit, plainly_lit = u > least, is_toned and bool((u.median(1).values > 2 * least).any())
     solid = F.avg_pool2d(y, 3, 1, 1) >= NEARLY_WHITE * top  # noise clips single pixels too
-    if not (lit & highlights.grown(solid, 1)).any():
+    if not (plainly_lit or (lit & highlights.grown(solid, 1)).any()):
         return problem, 0.0
     for _ in range(SKIRT_PIXELS):
         lit = highlights.grown(lit, 1) & (u > SKIRT)
@@ -92,4 +112,5 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     # Nothing shows what lies under a lamp, so one that is clipped must reach white unaided.
     under = curve.encode(unit * ground) * (1 - (2 * u - 1.5).clamp(0, 1) * (white is not None))
     added = (curve.encode(unit * (ground + lamps)) - under) * lit
+    added = added.maximum(top).where(saturated & _enclosed(u.median(1, True).values > 1), added)
     return dataclasses.replace(problem, y=rest, trust=trust, clipped=clipped), added

@@ -24,7 +24,7 @@ def run_demo(path: Path = Path("runs/demo.png")) -> None:
 
 @app.command("gallery")
 def run_gallery(folder: Path = Path("runs")) -> None:
-    """Draw the manual's pictures of a stack and of a star field."""
+    """Draw the manual's pictures."""
     from icrestore.paper.gallery import gallery  # noqa: PLC0415  matplotlib is slow to import
 
     for path in gallery(folder):

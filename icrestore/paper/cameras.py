@@ -121,16 +121,24 @@ def _jpeg(values: np.ndarray) -> bytes:
     return stream.getvalue()
 
 
+def _at_night(
+    name: str, kernel: np.ndarray, widest: float, count: int, rng: np.random.Generator
+) -> tuple[bytes, np.ndarray]:
+    """A dim scene with lamps 30 times past white, shaken in linear light: a JPEG, and its truth."""
+    light, (rows, columns) = 0.25 * _light(data.picture(name, 280)), np.mgrid[:280, :280]
+    for down, across, radius in rng.uniform((20, 20, 1), (260, 260, widest), (count, 3)):
+        cover = (radius + 0.5 - np.hypot(rows - down, columns - across)).clip(0, 1)
+        light = light + 30 * cover[..., None] * rng.uniform(0.6, 1, 3)
+    y = _jpeg(_values(signal.fftconvolve(light, kernel[..., None], "valid", (0, 1)), rng))
+    return y, _values(light[*(slice(n // 2, -(n // 2)) for n in kernel.shape)])
+
+
 def night() -> Iterator[str]:
-    """Dim scenes with lamps 30 times past white, shaken in linear light, as JPEGs."""
+    """With the kernel given."""
     rng, kernel, gains = np.random.default_rng(0), kernels.load("shake3")[0], []
     for name in data.CBSD10:
-        light, (rows, columns) = 0.25 * _light(data.picture(name, 280)), np.mgrid[:280, :280]
-        for down, across, radius in rng.uniform((20, 20, 1), (260, 260, 5), (8, 3)):
-            cover = (radius + 0.5 - np.hypot(rows - down, columns - across)).clip(0, 1)
-            light = light + 30 * cover[..., None] * rng.uniform(0.6, 1, 3)
-        y = _jpeg(_values(signal.fftconvolve(light, kernel[..., None], "valid", (0, 1)), rng))
-        x, result = _values(light[12:-12, 12:-12]), _restored(y, kernel=kernel)
+        y, x = _at_night(name, kernel, 5, 8, rng)
+        result = _restored(y, kernel=kernel)
         before, after = (
             icrestore.evaluate(v, x).psnr
             for v in (np.asarray(Image.open(io.BytesIO(y))), result.image)
@@ -138,6 +146,20 @@ def night() -> Iterator[str]:
         gains.append(after - before)
         yield _line(name, before, after, result)
     yield _summary(gains, 3.5)
+
+
+def streaks() -> Iterator[str]:
+    """Night scenes with small lamps, and no flags."""
+    rng, gains = np.random.default_rng(0), []
+    for index, name in enumerate(data.CBSD10[:8]):
+        y, x = _at_night(name, kernels.load(f"shake{index % 4 + 1}")[0], 1.5, 12, rng)
+        result = _restored(y)
+        before, after = (
+            aligned(v, x, 16) for v in (np.asarray(Image.open(io.BytesIO(y))), result.image)
+        )
+        gains.append(after - before)
+        yield _line(name, before, after, result)
+    yield _summary(gains, 3)
 
 
 def response() -> Iterator[str]:

@@ -173,6 +173,6 @@ MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
         *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
         *(photometry.stars, photometry.real_sky, photometry.hubble),
         *(cameras.polyu, cameras.lai, cameras.kohler, cameras.night, cameras.response),
-        *(cameras.roll, cameras.blind_cost, raw.raw),
+        *(cameras.streaks, cameras.roll, cameras.blind_cost, raw.raw),
     )
 }

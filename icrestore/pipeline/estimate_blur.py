@@ -1,6 +1,7 @@
 """Estimates the blur, once the assessor has said that there may be one."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -18,7 +19,7 @@ from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.suspicion import LONG, PLAINLY, STRONGLY_SUSPECTED, SUSPECTED
-from icrestore.psf import blind, shapes, sparse, turning
+from icrestore.psf import blind, shapes, sparse, streaks, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
 
@@ -26,6 +27,7 @@ from icrestore.psf.grey import Grey
 # estimated, and the unknown filter of the program that reduced the picture.
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
+DARK = 0.4  # of white: a median under which lights stand out enough to draw streaks
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
 # The same for one found in a JPEG, which has also been sharpened and seldom has one blur
 # throughout, and for a rough one. On simulated JPEGs, each gains about 0.5 dB over the one before.
@@ -33,6 +35,8 @@ JPEG_KERNEL_ERROR, ROUGH_KERNEL_ERROR = 0.08, 0.15
 SOFT = "it may be blurred, or soft by nature: to sharpen it, give --kernel gaussian:{:.1f}"
 UNPROVEN = "the shake that was found is long for so small a picture, and may be false: compare"
 LOOSE = "the shake that was found fits only loosely, and may leave ghosts: compare"
+STREAKED = "its shake was read from the streaks of its lights, and may leave ghosts: compare"
+OF_THE_KERNEL = UNPROVEN, LOOSE, STREAKED  # these go with it if it is given up
 MAYBE_SHAKEN = "it may be shaken, but that is too unsure to act on: give --kernel if you know it"
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
@@ -44,7 +48,7 @@ UNRECOVERED = (
 class _Blur:
     kernel: np.ndarray  # or a grid of them
     error: float
-    may_be_rough: bool  # so that it gets a second try if its result fails the check
+    may_be_rough: bool = False  # so that it gets a second try if its result fails the check
 
 
 def _with_error(found: Degradation, counts: np.ndarray, unit: float, share: float) -> Degradation:
@@ -111,42 +115,73 @@ def _blur(measurement: Measurement, found: Degradation, priors: Priors) -> _Blur
     survey = Survey.of(measurement, [plane], group, 0, priors)
     if survey is None or is_flat(counts[:, *window]):
         return None
-    if (seems := suspicion.of(survey, counts, window)) is None or not seems.is_worth_a_search:
-        if seems and seems.verdict.enlarged > PLAINLY:
-            measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
-        elif seems and seems.shaken >= SUSPECTED:
-            measurement.notes.append(MAYBE_SHAKEN)
+    if (seems := suspicion.of(survey, counts, window)) is None:
         return None
-    whole, finding = _grey(measurement, plane, group, found), blind.NOTHING
-    wide, verdict = regions.around(window, counts.shape[1:], SEARCH_AREA), seems.verdict
+    grey = functools.cache(lambda: _grey(measurement, plane, group, found))
+    wide, blur = regions.around(window, counts.shape[1:], SEARCH_AREA), None
+    if seems.is_worth_a_search:
+        blur = _searched(measurement, seems, grey(), (wide, window), found.scale, priors)
+    streak = None if blur else _streak(measurement, counts[:, *wide])
+    if streak is not None and (drawn := blind.from_streaks(grey().cut(*wide), streak)):
+        if drawn.path is not None:
+            blur = _Blur(drawn.trimmed(), ROUGH_KERNEL_ERROR)
+        measurement.warnings.append(STREAKED if blur else UNRECOVERED)
+    elif blur is None:
+        _say_why_not(measurement, seems)
+    if blur and seems.is_compressed:
+        measurement.notes.append("it looks compressed; its original would sharpen better")
+    return blur
+
+
+def _searched(
+    measurement: Measurement,
+    seems: suspicion.Suspicion,
+    whole: Grey,
+    windows: tuple[tuple[slice, ...], tuple[slice, ...]],
+    scale: int,
+    priors: Priors,
+) -> _Blur | None:
+    """`windows` are where the kernel is sought, and the part of that with the sharpest edges."""
+    (wide, window), finding = windows, blind.NOTHING
     if seems.is_blurred_throughout:
-        moved = seems.shaken > verdict.blur["defocus"]
+        moved = seems.shaken > seems.verdict.blur["defocus"]
         finding = blind.examine(whole.cut(*wide), whole.cut(*window), priors.fast, moved)
-    may_turn = found.scale == 1 and seems.may_have_turned
-    blur = turning.find(whole, finding, wide) if may_turn else None
+    blur = turning.find(whole, finding, wide) if scale == 1 and seems.may_have_turned else None
     side = min(whole.y[wide].shape)
     if blur is None and seems.agrees_with(finding, side):
         if seems.may_be_soft_by_nature(finding, whole.y[window]):
-            measurement.notes.append(SOFT.format(sparse.width(finding.kernel) * found.scale))
+            measurement.notes.append(SOFT.format(sparse.width(finding.kernel) * scale))
         else:
             blur = finding.trimmed()
             is_long = not finding.is_lens and suspicion.is_wide(finding, side)
             measurement.warnings.extend([UNPROVEN] * (is_long and seems.shaken < PLAINLY))
-    error = JPEG_KERNEL_ERROR if seems.is_compressed else FOUND_KERNEL_ERROR
-    loose = blur is None and seems.shaken >= STRONGLY_SUSPECTED
-    if loose and (path := blind.by_its_phase(whole.cut(*wide), finding)):
-        blur, error = path.trimmed(), ROUGH_KERNEL_ERROR
+    if blur is not None:
+        error = JPEG_KERNEL_ERROR if seems.is_compressed else FOUND_KERNEL_ERROR
+        return _Blur(blur, error, max(blur.shape[-2:]) > LONG or finding.path is not None)
+    if seems.shaken >= STRONGLY_SUSPECTED and (
+        path := blind.by_its_phase(whole.cut(*wide), finding)
+    ):
         measurement.warnings.append(LOOSE)
-    if blur is None:
-        if seems.looks_shaken:
-            measurement.warnings.append(UNRECOVERED)
-        elif seems.shaken >= STRONGLY_SUSPECTED:
-            measurement.notes.append(MAYBE_SHAKEN)
+        return _Blur(path.trimmed(), ROUGH_KERNEL_ERROR)
+    return None
+
+
+def _streak(measurement: Measurement, counts: np.ndarray) -> torch.Tensor | None:
+    """The kernel that the lights show, in a dark colour picture that is ready to be looked at."""
+    white = measurement.limits[1]
+    if len(counts) != 3 or measurement.picture.saturation is not None or not math.isfinite(white):
         return None
-    if seems.is_compressed:
-        measurement.notes.append("it looks compressed; its original would sharpen better")
-    is_path = max(blur.shape[-2:]) > LONG or finding.path is not None
-    return _Blur(blur, error, is_path and error < ROUGH_KERNEL_ERROR)
+    shown = np.nan_to_num(counts.mean(0, dtype=np.float32) / white)
+    return streaks.kernel(shown) if np.median(shown[::4, ::4]) < DARK else None
+
+
+def _say_why_not(measurement: Measurement, seems: suspicion.Suspicion) -> None:
+    if seems.is_worth_a_search and seems.looks_shaken:
+        measurement.warnings.append(UNRECOVERED)
+    elif not seems.is_worth_a_search and seems.verdict.enlarged > PLAINLY:
+        measurement.notes.append("it looks enlarged, and that softness was not taken for blur")
+    elif seems.shaken >= (STRONGLY_SUSPECTED if seems.is_worth_a_search else SUSPECTED):
+        measurement.notes.append(MAYBE_SHAKEN)
 
 
 def with_kernel(

@@ -14,6 +14,7 @@ from icrestore.io.tasks import Task
 from icrestore.pipeline import check, rounding
 from icrestore.pipeline.describe import describe, from_flags
 from icrestore.pipeline.estimate import estimate
+from icrestore.pipeline.estimate_blur import OF_THE_KERNEL
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.read import Measurement, read
 from icrestore.pipeline.request import DEGRADATION, Request
@@ -40,7 +41,9 @@ def _soundest(
             measurement.warnings.extend([check.SOFTENED.format(first)] * bool(first))
             return reading, solution
         first = first or reason
-    measurement.warnings.extend([check.GIVEN_UP.format(first)] * bool(first))
+    if first:
+        others = [warning for warning in measurement.warnings if warning not in OF_THE_KERNEL]
+        measurement.warnings[:] = [*others, check.GIVEN_UP.format(first)]
     solution = attempt(used := readings[-1])
     if milder := check.without_failed_noise(measurement, known, used, solution):
         return milder, attempt(milder)

@@ -139,6 +139,16 @@ def by_its_phase(wide: Grey, finding: Finding) -> Finding | None:
     return Finding(finding.path, odds) if len(odds) and odds.median() > LEAST_ODDS else None
 
 
+def from_streaks(wide: Grey, kernel: Tensor) -> Finding | None:
+    """None if the rest of the picture is sharp, as beside letters or ornaments that repeat. The
+    finding has a `path` only if the scene bears the kernel out well enough to sharpen by."""
+    odds = _evidence(wide, kernel, 0.5)(kernel)
+    if not (len(odds) and odds.mean() > 0):
+        return None
+    is_proven = odds.mean() > LEAST_ODDS and phase.is_proven(wide, kernel)
+    return Finding(kernel, odds, path=kernel if is_proven else None)
+
+
 def _evidence(wide: Grey, kernel: Tensor, most: float = 1.0) -> evidence.Evidence:
     """At a size where a tile can hold that kernel, and at `most` that share of its own."""
     ratio = min(evidence.LONGEST_REACH / max(sparse.reach(kernel), 1), most)
