@@ -1,7 +1,8 @@
 """Asks the assessor what a picture suffers from, and how sure it is."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from icrestore.engine.padding import fill
 from icrestore.estimate.assessor_net import BLUR_KINDS, CELL, NOISE_KINDS, AssessorNet
 
 SMALLEST = 3 * CELL  # pixels a side; the network has too little to go on in less
+BATCH = 4  # crops: enough to keep two threads busy, and few enough for the cache
 MOST_MISSING = 0.35  # of a cell's neighbourhood; the filled-in rest would look free of noise
 
 
@@ -51,7 +53,7 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _by_cell(x: Tensor) -> Tensor:
-    return x[0].flatten(1).T
+    return x.movedim(1, -1).flatten(0, 2)
 
 
 def _around(x: Tensor) -> Tensor:
@@ -59,16 +61,22 @@ def _around(x: Tensor) -> Tensor:
     return F.avg_pool2d(F.pad(x.float(), (CELL // 2,) * 4, "reflect"), 2 * CELL, CELL)
 
 
-def _cells(net: AssessorNet, crop: np.ndarray, limits: Sequence[float]) -> list[Tensor]:
-    h, w = (n - n % CELL for n in crop.shape[1:])
+def _batches(crops: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    for _, group in itertools.groupby(crops, np.shape):
+        alike = list(group)
+        yield from (np.stack(alike[i : i + BATCH]) for i in range(0, len(alike), BATCH))
+
+
+def _cells(net: AssessorNet, crops: np.ndarray, limits: Sequence[float]) -> list[Tensor]:
+    h, w = (n - n % CELL for n in crops.shape[2:])
     device = next(net.parameters()).device
-    x = torch.from_numpy(np.ascontiguousarray(crop[None, :, :h, :w], np.float32)).to(device)
+    x = torch.from_numpy(np.ascontiguousarray(crops[..., :h, :w], np.float32)).to(device)
     known = x.isfinite()
-    x = x if known.all() else fill(x, known)
+    x = x if (is_whole := bool(known.all())) else fill(x, known)
     cells, clipped = net(x), _around((x <= limits[0]) | (x >= limits[1])).mean(1, keepdim=True)
     columns = cells.features, _around(x), cells.log_sigma.exp(), (-2 * cells.log_error).exp()
     varied = (_around(x.diff(dim=3, prepend=x[..., :1]) != 0) > 0).any(1, keepdim=True)
-    usable = _by_cell(_around(~known)).mean(1) <= MOST_MISSING
+    usable = slice(None) if is_whole else _by_cell(_around(~known)).mean(1) <= MOST_MISSING
     return [_by_cell(column)[usable] for column in (*columns, clipped, varied)]
 
 
@@ -77,7 +85,8 @@ def assess(
 ) -> Verdict | None:
     """One verdict on all these grey or RGB (channel, row, column) crops, whose values are of about
     unit size and clipped at `limits`. None if they hold too little that was measured."""
-    found = [_cells(net, crop, limits) for crop in crops if min(crop.shape[1:]) >= SMALLEST]
+    large = (crop for crop in crops if min(crop.shape[1:]) >= SMALLEST)
+    found = [_cells(net, batch, limits) for batch in _batches(large)]
     if not sum(bool(cells[-1].any()) for cells in found):
         return None
     features, *rest, varied = (torch.cat(column) for column in zip(*found, strict=True))

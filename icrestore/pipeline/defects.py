@@ -115,8 +115,9 @@ def pasted(channel: np.ndarray) -> np.ndarray | None:
         labels, count = ndimage.label(flat)
         owners, first, second = [], [], []
         for turns in range(4):
-            own, values = np.rot90(labels, turns), np.rot90(channel, turns)
-            rows, columns = np.nonzero((own[:, :-2] > 0) & (own[:, 1:-1] == 0) & (own[:, 2:] == 0))
+            own, inside, values = (np.rot90(plane, turns) for plane in (labels, flat, channel))
+            ends = inside[:, :-2] & ~(inside[:, 1:-1] | inside[:, 2:])
+            rows, columns = np.unravel_index(np.flatnonzero(ends), ends.shape)
             near, far = (values[rows, columns + n].astype(np.float64) for n in (1, 2))
             known = np.isfinite(near + far)
             owners.append(own[rows, columns][known])
@@ -125,9 +126,9 @@ def pasted(channel: np.ndarray) -> np.ndarray | None:
         owner = np.concatenate(owners)
         steps = [np.bincount(owner, np.concatenate(s), count + 1) for s in (first, second)]
         edges, sizes = (np.bincount(a, minlength=count + 1) for a in (owner, labels[flat]))
-        found |= ((steps[0] > ABRUPT * steps[1]) & (np.minimum(edges, sizes) >= SMALLEST_MARK))[
-            labels
-        ]
+        is_mark = (steps[0] > ABRUPT * steps[1]) & (np.minimum(edges, sizes) >= SMALLEST_MARK)
+        if is_mark.any():
+            found |= is_mark[labels]
     return found if found.any() and found.mean() < 0.5 and _is_textured(channel) else None
 
 

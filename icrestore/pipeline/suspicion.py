@@ -105,9 +105,10 @@ def of(survey: Survey, counts: np.ndarray, window: tuple[slice, slice]) -> Suspi
         found = assessed(survey.units.to_working(part))
         return found.blur["shake"] if found else 0.0
 
-    verdict = survey.verdict
     if len(sample.crops) > 1:  # they may all have missed a small, sharp subject
         verdict = assessed(*sample.crops[::3], survey.units.to_working(counts[:, *window]))
+    else:
+        verdict = survey.verdict
     if verdict is None:
         return None
     shaken, corners = verdict.blur["shake"], [0.0, 0.0]

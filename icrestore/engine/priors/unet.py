@@ -70,9 +70,20 @@ def turned(x: Tensor, quarters: int) -> Tensor:
 
 
 def fold(x: Tensor, padding: str, quarters: int = 0) -> Tensor:
-    """Pads a picture to a size that the U-Net takes, turns it, and moves 2x2 blocks to channels."""
+    """Pads a picture to a size that the U-Net takes, turns it, and moves 2x2 blocks to channels.
+
+    The result has its channels last in memory, as the convolutions want. Gathering them row by row
+    stays in the cache, and is several times as quick as `pixel_unshuffle`.
+    """
     h, w = x.shape[-2:]
     if h % MULTIPLE or w % MULTIPLE:
         x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), padding)
     blocks = turned(x, quarters).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-    return blocks.permute(0, 1, 3, 5, 2, 4).flatten(1, 3)  # thrice as quick as pixel_unshuffle
+    rows = blocks.permute(0, 2, 1, 3, 5, 4).flatten(2, 4)  # (batch, row, channel, column)
+    return rows.transpose(2, 3).contiguous().permute(0, 3, 1, 2)
+
+
+def unfold(x: Tensor, quarters: int = 0) -> Tensor:
+    """Undoes `fold`, but for its padding."""
+    blocks = x.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3)
+    return turned(blocks.flatten(4).flatten(2, 3), -quarters)
