@@ -89,7 +89,8 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     u = _deconvolved(a, light / unit, saturated, measured)
     noise = problem.noise.variance(top).sqrt() / top
     least = LAMP * (1 + (noise / SPECKLING) ** 2)
-    lit, plainly_lit = u > least, is_toned and bool((u.median(1).values > 2 * least).any())
+    lit, grey = u > least, u.median(1, keepdim=True).values
+    plainly_lit = is_toned and bool((grey > 2 * least).any())
     solid = F.avg_pool2d(y, 3, 1, 1) >= NEARLY_WHITE * top  # noise clips single pixels too
     if not (plainly_lit or (lit & highlights.grown(solid, 1)).any()):
         return problem, 0.0
@@ -112,5 +113,5 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     # Nothing shows what lies under a lamp, so one that is clipped must reach white unaided.
     under = curve.encode(unit * ground) * (1 - (2 * u - 1.5).clamp(0, 1) * (white is not None))
     added = (curve.encode(unit * (ground + lamps)) - under) * lit
-    added = added.maximum(top).where(saturated & _enclosed(u.median(1, True).values > 1), added)
+    added = added.maximum(top).where(saturated & _enclosed(grey > least), added)
     return dataclasses.replace(problem, y=rest, trust=trust, clipped=clipped), added

@@ -19,6 +19,7 @@ from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.suspicion import LONG, PLAINLY, STRONGLY_SUSPECTED, SUSPECTED
+from icrestore.pipeline.trial import DARK
 from icrestore.psf import blind, shapes, sparse, streaks, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
@@ -27,7 +28,6 @@ from icrestore.psf.grey import Grey
 # estimated, and the unknown filter of the program that reduced the picture.
 GIVEN_KERNEL_ERROR, FOUND_KERNEL_ERROR, REDUCTION_ERROR = 0.018, 0.035, 0.025
 SEARCH_AREA = 860**2  # pixels that a kernel is sought in, however large the picture
-DARK = 0.4  # of white: a median under which lights stand out enough to draw streaks
 SATURATED = 4  # the side of a clipped square that noise does not make by chance
 # The same for one found in a JPEG, which has also been sharpened and seldom has one blur
 # throughout, and for a rough one. On simulated JPEGs, each gains about 0.5 dB over the one before.

@@ -13,6 +13,7 @@ from icrestore.networks.registry import Priors
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
 
+DARK = 0.4  # of white: a median under which lights stand out
 EDGE = 0.03  # a slope in working units, chosen on simulations
 
 
@@ -49,25 +50,27 @@ class Crop:
         group = slice(self.group.start + index, self.group.start + index + 1)
         return dataclasses.replace(self, counts=self.counts[index : index + 1], group=group)
 
-    def _slopes(self, degradation: Degradation, stages: int) -> tuple[Tensor, float]:
-        """Those of the result, as it would be stored, and the noise's level. Lamps are taken out
-        first, or they would ring under the right kernel too."""
+    def _slopes(self, degradation: Degradation, stages: int, lights: bool) -> tuple[Tensor, float]:
+        """Those of the result, as it would be stored, and the noise's level."""
         opened = dataclasses.replace(degradation, boundary="open")
         parts = self.counts, self.group, self.limits, opened, self.priors
         problem, frame = self.units.problem(*parts, places=self.places)
-        problem, lights = without_highlights(problem, self.priors.fast)
-        x = (fast(self.priors.fast, problem, stages) + lights)[frame]
-        x = x.clamp_max(float(self.units.to_working(np.array(self.limits))[1])).mean(1)
+        problem, added = without_highlights(problem, self.priors.fast) if lights else (problem, 0)
+        x = (fast(self.priors.fast, problem, stages) + added)[frame]
+        white = float(self.units.to_working(np.array(self.limits))[1]) if lights else np.inf
+        x = x.clamp_max(white).mean(1)
         return x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:]), problem.noise_level
 
     def roughness(self, degradation: Degradation, stages: int) -> float:
         """The mean of the slopes' square roots. It is least for few, sharp edges, and a wrong
-        kernel adds ghosts and ringing to those."""
-        slopes, noise = self._slopes(degradation, stages)
+        kernel adds ghosts and ringing to those. Lamps would ring under the right kernel too, so in
+        a dark scene they are taken out; on a page, what is clipped is only paper."""
+        is_dark = bool(np.nanmedian(self.counts) < DARK * self.limits[1] < np.inf)
+        slopes, noise = self._slopes(degradation, stages, lights=is_dark)
         return float((slopes + 0.1 * noise).sqrt().mean())
 
     def edges(self, degradation: Degradation, stages: int) -> float:
         """A soft count of the pixels at edges. A tone curve changes their contrast, so that must
         not count."""
-        squares = self._slopes(degradation, stages)[0].square()
+        squares = self._slopes(degradation, stages, lights=True)[0].square()
         return float((squares / (squares + EDGE**2)).mean())

@@ -77,9 +77,13 @@ def test_wrong_noise_is_obeyed_with_a_warning(x, true, given, words):
     assert any(words in warning for warning in result.warnings)
 
 
+def found_blur(kernel):
+    return estimate_blur._Blur(kernel, estimate_blur.FOUND_KERNEL_ERROR)
+
+
 def test_a_false_blur_gives_way_to_denoising(x, monkeypatch):
     y = shot(x, "none", 8)
-    monkeypatch.setattr(estimate_blur, "_blur", lambda *_: shapes.disk(5))
+    monkeypatch.setattr(estimate_blur, "_blur", lambda *_: found_blur(shapes.disk(5)))
     result = restore(y)
     assert result.kernel_name == "none"
     np.testing.assert_array_equal(result.image, restore(y, kernel="none").image)
@@ -92,7 +96,7 @@ def test_so_does_one_that_diverges(x, monkeypatch):
             raise DivergenceError("it diverged")
         return real(*arguments)
 
-    monkeypatch.setattr(estimate_blur, "_blur", lambda *_: shapes.disk(2))
+    monkeypatch.setattr(estimate_blur, "_blur", lambda *_: found_blur(shapes.disk(2)))
     monkeypatch.setattr(restoration, "solve", solve)
     result = restore(shot(x, "none", 8))
     assert (result.kernel_name, "diverges" in result.warnings[0]) == ("none", True)
