@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from icrestore.engine.data_step import data_step, iterative_data_step
 from icrestore.engine.operators import laplacian
 from icrestore.engine.operators.fourier import is_constant
-from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned
+from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned, unfold
 from icrestore.engine.problem import Problem
 
 STAGES, GREY_STAGES, CAMERA_STAGES = 6, 4, 2
@@ -65,9 +65,8 @@ class UnrolledNet(nn.Module):
         high = torch.minimum(high, 12 * low)
         memory: list[Tensor] = []
         for stage in range(stages):
-            # Training rarely runs one stage alone, which does best when set as the middle of three.
-            place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
-            when = [place, stage == 0, stage == stages - 1, math.log(length / STAGES)]
+            place = stage / (stages - 1) if stages > 1 else 0.5  # a lone stage is at both ends
+            when = [place, stage == 0, stage == stages - 1, math.log(min(stages, 8) / STAGES)]
             hidden = self.describe(
                 torch.cat([descriptors, *(descriptors[:, :1] * 0 + v for v in when)], 1)
             )
@@ -98,9 +97,12 @@ class UnrolledNet(nn.Module):
             y = predicted + (problem.unclipped(predicted) - predicted) / problem.noise_scale
             residual, variance = noise.linearise(predicted, y, prediction_error)
             residual = residual * problem.noise_scale
-        most = MOST_WEIGHT if is_constant(a.gram, 2) else MOST_WEIGHT_UNDER_BLUR
+        is_sharp = is_constant(a.gram, 2)
+        most = MOST_WEIGHT if is_sharp else MOST_WEIGHT_UNDER_BLUR
         variance = variance.clamp_min(problem.noise_level**2 / most)
         weight = problem.weighted(1 / (variance * problem.noise_scale**2))
+        if first and is_sharp and a.scale == 1:  # z is still the measurement itself
+            return z, weight
         channels = torch.is_tensor(problem.noise_scale) and problem.noise_scale.shape[1] > 1
         uneven = channels or not noise.uniform or problem.trust is not None
         blur, spectrum = a.in_light()[0], problem.noise_spectrum
@@ -132,9 +134,7 @@ class UnrolledNet(nn.Module):
         out, memory = self.unet(
             fold(torch.cat(planes, 1), "replicate", quarters), self.embed(hidden), recalled
         )
-        out = turned(F.pixel_shuffle(out.contiguous(), 2), -quarters)[
-            ..., : x.shape[2], : x.shape[3]
-        ]
+        out = unfold(out, quarters)[..., : x.shape[2], : x.shape[3]]
         noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
         return x - sigma * noise - out[:, 3:].tanh() * change, memory
 
