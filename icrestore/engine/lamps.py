@@ -65,9 +65,9 @@ def _deconvolved(a: Operator, light: Tensor, saturated: Tensor, measured: Tensor
     return u - FLOOR
 
 
-def _enclosed(core: Tensor) -> Tensor:
-    """The pixels with some of `core` above, below and on both sides. The measurement cannot tell a
-    broad lamp from a brighter ring, but a lamp is seldom hollow, in any colour."""
+def _with_holes(core: Tensor) -> Tensor:
+    """And with any small hole that it closes round. The measurement cannot tell a broad lamp from
+    a brighter ring, but a lamp is seldom hollow, in any colour."""
     sides = []
     for axis in (-2, -1):
         window = [1, 1]
@@ -75,7 +75,11 @@ def _enclosed(core: Tensor) -> Tensor:
         padded = F.pad(core.float(), (0, 0, HOLLOW, HOLLOW) if axis == -2 else (HOLLOW, HOLLOW))
         near = F.max_pool2d(padded, window, 1) > 0
         sides += [near.narrow(axis, start, core.shape[axis]) for start in (0, HOLLOW)]
-    return torch.stack(sides).all(0)
+    outside, wall = ~torch.stack(sides).all(0), highlights.grown(core, 1)
+    reached = outside & ~wall
+    for _ in range(HOLLOW):  # the outside leaks in between separate lamps
+        reached = highlights.grown(reached, 1) & ~wall
+    return core | ~(outside | highlights.grown(reached, 1))
 
 
 def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
@@ -113,5 +117,5 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     # Nothing shows what lies under a lamp, so one that is clipped must reach white unaided.
     under = curve.encode(unit * ground) * (1 - (2 * u - 1.5).clamp(0, 1) * (white is not None))
     added = (curve.encode(unit * (ground + lamps)) - under) * lit
-    added = added.maximum(top).where(saturated & _enclosed(grey > least), added)
+    added = added.maximum(top).where(saturated & _with_holes(grey > least), added)
     return dataclasses.replace(problem, y=rest, trust=trust, clipped=clipped), added

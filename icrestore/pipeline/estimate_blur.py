@@ -19,7 +19,6 @@ from icrestore.pipeline.estimate_response import with_response
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.suspicion import LONG, PLAINLY, STRONGLY_SUSPECTED, SUSPECTED
-from icrestore.pipeline.trial import DARK
 from icrestore.psf import blind, shapes, sparse, streaks, turning
 from icrestore.psf.evidence import FINE
 from icrestore.psf.grey import Grey
@@ -36,7 +35,11 @@ SOFT = "it may be blurred, or soft by nature: to sharpen it, give --kernel gauss
 UNPROVEN = "the shake that was found is long for so small a picture, and may be false: compare"
 LOOSE = "the shake that was found fits only loosely, and may leave ghosts: compare"
 STREAKED = "its shake was read from the streaks of its lights, and may leave ghosts: compare"
-OF_THE_KERNEL = UNPROVEN, LOOSE, STREAKED  # these go with it if it is given up
+REPEATED = (
+    "its marks of one shape were taken for the streaks of a shake, and nothing else shows one: if "
+    "they have that shape themselves, give --kernel none"
+)
+OF_THE_KERNEL = UNPROVEN, LOOSE, STREAKED, REPEATED  # these go with it if it is given up
 MAYBE_SHAKEN = "it may be shaken, but that is too unsure to act on: give --kernel if you know it"
 UNRECOVERED = (
     "it looks shaken, but no kernel explains it, so it was not sharpened: give --kernel, or try a "
@@ -155,6 +158,8 @@ def _searched(
             blur = finding.trimmed()
             is_long = not finding.is_lens and suspicion.is_wide(finding, side)
             measurement.warnings.extend([UNPROVEN] * (is_long and seems.shaken < PLAINLY))
+            if not finding.is_lens and blind.rests_on_marks(whole.cut(*wide), finding.kernel):
+                measurement.warnings.append(REPEATED)
     if blur is not None:
         error = JPEG_KERNEL_ERROR if seems.is_compressed else FOUND_KERNEL_ERROR
         return _Blur(blur, error, max(blur.shape[-2:]) > LONG or finding.path is not None)
@@ -172,7 +177,7 @@ def _streak(measurement: Measurement, counts: np.ndarray) -> torch.Tensor | None
     if len(counts) != 3 or measurement.picture.saturation is not None or not math.isfinite(white):
         return None
     shown = np.nan_to_num(counts.mean(0, dtype=np.float32) / white)
-    return streaks.kernel(shown) if np.median(shown[::4, ::4]) < DARK else None
+    return streaks.kernel(shown) if np.median(shown[::4, ::4]) < streaks.DARK else None
 
 
 def _say_why_not(measurement: Measurement, seems: suspicion.Suspicion) -> None:

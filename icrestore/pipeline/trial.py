@@ -12,8 +12,8 @@ from icrestore.estimate import regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.normalisation import Normalisation, is_flat
 from icrestore.pipeline.read import Measurement
+from icrestore.psf.streaks import DARK
 
-DARK = 0.4  # of white: a median under which lights stand out
 EDGE = 0.03  # a slope in working units, chosen on simulations
 
 

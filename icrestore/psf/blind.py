@@ -14,7 +14,7 @@ from icrestore.engine import padding
 from icrestore.engine.noise import Gaussian
 from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
-from icrestore.psf import defocus, evidence, phase, search, shapes, sparse
+from icrestore.psf import defocus, evidence, phase, search, shapes, sparse, streaks
 from icrestore.psf.grey import Grey
 from icrestore.psf.sparse import width
 
@@ -27,6 +27,7 @@ IDLE = 0.005  # of a picture's range: about one grey level, and so no visible ch
 USUAL_LENGTHS, SEARCH_SIDE = (6, 9, 13, 19), 192  # of a straight smear, and of where it is sought
 # The tiles' mean log odds must pass LEAST_ODDS, and hardly any be plainly sharp.
 LEAST_ODDS, SHARPEST_TILE = 9, -6.5
+MARKED = 0.7  # of a dark picture's range: a tile that passes it holds a bright mark
 FEWEST_TILES = 4  # fewer must give as much evidence between them: strata alone can fill one
 
 
@@ -147,6 +148,17 @@ def from_streaks(wide: Grey, kernel: Tensor) -> Finding | None:
         return None
     is_proven = odds.mean() > LEAST_ODDS and phase.is_proven(wide, kernel)
     return Finding(kernel, odds, path=kernel if is_proven else None)
+
+
+def rests_on_marks(wide: Grey, kernel: Tensor) -> bool:
+    """Whether only bright marks of one shape bear the kernel out. Those may be a scene's lights, or
+    things that have that shape, such as the comets of an assay."""
+    ground = float(wide.y[::4, ::4].median())
+    if ground > streaks.DARK or streaks.kernel(wide.y.clamp(0, 1).numpy()) is None:
+        return False
+    rest = dataclasses.replace(wide, variance=wide.variance.where(wide.y < MARKED, torch.nan))
+    odds = _evidence(rest, kernel)(kernel)
+    return not (len(odds) and odds.mean() > LEAST_ODDS)
 
 
 def _evidence(wide: Grey, kernel: Tensor, most: float = 1.0) -> evidence.Evidence:

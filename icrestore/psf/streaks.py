@@ -16,6 +16,7 @@ from torch import Tensor
 
 from icrestore.psf import sparse
 
+DARK = 0.4  # of white: a median under which lights stand out
 RIDGE = 9  # pixels: anything wider is not a streak
 SHORTEST, LONGEST = 14, 101  # of a streak's longer side
 FAINTEST, BRIGHT = 0.05, 0.15  # over its surroundings, in whites: a streak's ends, and its peak

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw, ImageFont
@@ -10,7 +11,8 @@ from scipy import ndimage, signal
 import icrestore
 from icrestore.paper.cameras import aligned
 from icrestore.pipeline import estimate_blur
-from icrestore.psf import shapes, streaks
+from icrestore.psf import blind, shapes, streaks
+from icrestore.psf.grey import Grey
 
 TURN = np.linspace(0, 2.6, 200) ** 2 / 2.6
 HOOK = np.pad(shapes.trace(9 * np.stack([np.sin(TURN) - 0.4, np.cos(TURN) - 0.4], 1)), 2)
@@ -98,6 +100,21 @@ def test_a_broad_lamp_is_not_hollow_and_does_not_cast_doubt_on_the_kernel(lampli
     result = icrestore.restore_file("a.jpg", kernel=HOOK)
     assert result.image[55:66, 45:56].min() == 255
     assert not any("turned" in warning for warning in result.warnings)
+
+
+def test_no_lamp_is_invented_between_four(photo):
+    light, (rows, columns) = 0.12 * photo[:96, 60:156] ** 2.2, np.indices((96, 96))
+    for row, column in ((41, 48), (55, 48), (48, 41), (48, 55)):
+        light[np.hypot(rows - row, columns - column) <= 2.5] = 15
+    assert icrestore.restore(shaken(light), kernel=HOOK, response="2.2").image[48, 48].max() < 150
+
+
+@pytest.mark.parametrize("scene", [0, 1])
+def test_marks_alone_do_not_prove_a_shake(photo, scene):
+    light = 0.004 + with_lights(scene * photo) / 3
+    y = torch.tensor(shaken(light).mean(2) / 255).float()
+    grey = Grey(y, torch.full_like(y, 0.006**2)).cut(slice(None), slice(None))
+    assert blind.rests_on_marks(grey, torch.tensor(HOOK).float()) == (not scene)
 
 
 def test_a_turned_kernel_is_noticed_among_lamps(lamplit):
