@@ -9,7 +9,9 @@ from icrestore.pipeline import trial
 from icrestore.pipeline.read import Measurement
 
 SIDE, STAGES = 160, 6  # of the trial restorations
-CLEANER = 0.95  # where the two have about as many edges, the file is believed
+# Where the two have about as many edges, the file is believed. Under a given kernel, no held-out
+# photograph that was blurred in linear light gave under 1. An estimate's errors favour `linear`.
+CLEANER, CLEANER_IF_ESTIMATED = 0.985, 0.95
 
 
 def candidate(measurement: Measurement, found: Degradation) -> str | None:
@@ -39,4 +41,5 @@ def with_response(measurement: Measurement, found: Degradation, priors: Priors) 
     if (counted := edges(measurement, found, priors, curve)) is None:
         return found.updated(ESTIMATE, response=curve)
     toned, plain = counted
-    return found.updated(ESTIMATE, response=LINEAR if plain < CLEANER * toned else curve)
+    share = CLEANER_IF_ESTIMATED if found.sources.get("kernel") == ESTIMATE else CLEANER
+    return found.updated(ESTIMATE, response=LINEAR if plain < share * toned else curve)
