@@ -65,8 +65,9 @@ class UnrolledNet(nn.Module):
         high = torch.minimum(high, 12 * low)
         memory: list[Tensor] = []
         for stage in range(stages):
-            place = stage / (stages - 1) if stages > 1 else 0.5  # a lone stage is at both ends
-            when = [place, stage == 0, stage == stages - 1, math.log(min(stages, 8) / STAGES)]
+            # Training rarely runs one stage alone, which does best when set as the middle of three.
+            place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
+            when = [place, stage == 0, stage == stages - 1, math.log(length / STAGES)]
             hidden = self.describe(
                 torch.cat([descriptors, *(descriptors[:, :1] * 0 + v for v in when)], 1)
             )
