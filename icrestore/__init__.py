@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # Half of a large volume's time would go on page faults. torch reads this when it first allocates.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Gaussian",
     "IcrestoreError",

@@ -41,7 +41,7 @@ def _about(
         typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
-    """Restore blurred, downsampled pictures with Poisson-Gaussian or Laplace-Gaussian noise."""
+    """Restore blurred, downsampled pictures with mixed noise, such as Poisson-Gaussian."""
 
 
 def keep_freed_memory() -> None:

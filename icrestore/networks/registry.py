@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ from icrestore.engine.solvers.volume import VolumeNet
 from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
-from icrestore.io import store
+from icrestore.io import provenance, store
 from icrestore.networks import checkpoints, devices, fused, published
 from icrestore.options import FAST, Options
 
@@ -80,6 +81,25 @@ class _Foreign:
         return self.denoiser(x.detach(), sigma).detach()
 
 
+def _kind_and_file(name: str) -> tuple[str | None, Path]:
+    prefix, _, rest = name.partition(":")
+    return (prefix, Path(rest)) if prefix in published.NETWORKS else (None, Path(name))
+
+
+def weights_digest(spec: Any) -> bytes:
+    """Changes with the weights in a user's file or Module, and is empty for any other denoiser."""
+    if isinstance(spec, nn.Module):
+        tensors = [value for value in spec.state_dict().values() if torch.is_tensor(value)]
+        flat = (value.detach().cpu().contiguous().flatten() for value in tensors)
+        return hashlib.sha256(
+            b"".join(v.view(torch.uint8).numpy().tobytes() for v in flat)
+        ).digest()
+    if callable(spec) or (name := os.fspath(spec)) in DENOISERS:
+        return b""
+    path = _kind_and_file(name)[1]
+    return provenance.checksum(path).encode() if os.path.isfile(path) else b""
+
+
 def _maker(spec: Any, device: torch.device) -> Maker:
     if callable(spec):
         here = devices.placed(spec, device)
@@ -87,8 +107,7 @@ def _maker(spec: Any, device: torch.device) -> Maker:
     name = os.fspath(spec)
     if name in DENOISERS:
         return lambda: DENOISERS[name](device)
-    prefix, _, rest = name.partition(":")
-    kind, path = (prefix, Path(rest)) if prefix in published.NETWORKS else (None, Path(name))
+    kind, path = _kind_and_file(name)
     if not os.path.isfile(path):
         raise SettingError(
             f"--denoiser {name}: give a checkpoint file, or one of {', '.join(DENOISERS)}"
@@ -140,6 +159,12 @@ class Priors:
             places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
         makers = [_maker(place, device) for place in places]
         return cls(device, own(UnrolledNet, weights, device), makers, warnings)
+
+    def is_given(self, net: nn.Module) -> bool:
+        """Whether that one of these networks has the user's weights."""
+        if isinstance(net, VolumeNet):
+            return self.volume_weights is not None
+        return self.own_fast and net is self.fast
 
     @property
     def volume(self) -> VolumeNet:

@@ -8,13 +8,17 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from icrestore.degradation import Degradation
 from icrestore.engine.padding import shared_margins
 from icrestore.io import formats
 from icrestore.io.ome_zarr import Image, Where
 from icrestore.pipeline import tiles
 from icrestore.pipeline.describe import describe
-from icrestore.pipeline.read import read
+from icrestore.pipeline.read import Measurement, read
 from icrestore.pipeline.request import Request
+
+DESCRIBED = ("kernel", "gain", "read_noise")  # settings that a Degradation has taken in
+NOT_WRAPPED = "it is too large to wrap round, so its borders were taken for open"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,25 +34,43 @@ class Block:
 
 def is_volume(image: Image, request: Request) -> bool:
     """Whether the flags give a blur across its planes."""
-    return "Z" in image.about.axes and bool(request.modality or request.degradation.is_volumetric)
+    depth = dict(zip(image.about.axes, image.array.shape, strict=True)).get("Z", 1)
+    return depth > 1 and bool(request.modality or request.degradation.is_volumetric)
 
 
-def with_one_kernel(image: Image, request: Request) -> Request:
-    """With the PSF made once, for the whole depth, so that every block has the same."""
+def _described(image: Image, request: Request) -> tuple[Degradation, Measurement]:
+    """What is known of the whole, for which only one column of its voxels is read."""
     sides = zip(image.array.shape, image.about.axes, strict=True)
     with formats.decoding("zarr"):
         column = image.read(tuple(slice(0, n if axis in "CZ" else 1) for n, axis in sides))
-    measurement = read(dataclasses.replace(column, record=None, notes=(), warnings=()))
-    known, _ = describe(measurement, request)
-    return dataclasses.replace(
+    column = dataclasses.replace(column, notes=(), warnings=())
+    stand_in = np.broadcast_to(column.pixels, image.array.shape)
+    measurement = dataclasses.replace(
+        read(dataclasses.replace(column, record=None)),
+        picture=dataclasses.replace(column, pixels=stand_in),
+    )
+    return describe(measurement, request)[0], measurement
+
+
+def with_one_kernel(image: Image, request: Request, most: int) -> Request:
+    """With the PSF made once, for the whole depth, so that every block has the same."""
+    known, measurement = _described(image, request)
+    own = dataclasses.replace(
         request,
-        settings={key: value for key, value in request.settings.items() if key != "kernel"},
+        settings={key: value for key, value in request.settings.items() if key not in DESCRIBED},
         degradation=known,
         psf=None,
         no_record=True,
         notes=(*request.notes, *measurement.notes),
         warnings=(*request.warnings, *measurement.warnings),
     )
+    first = next(cut(image, own, most))
+    sides = zip(first.source, image.array.shape, image.about.axes, strict=True)
+    is_whole = all(part.stop == n for part, n, axis in sides if axis in "ZYX")
+    if is_whole or "boundary" not in known.sources or known.boundary == "open":
+        return own
+    opened = dataclasses.replace(known, boundary="open")
+    return dataclasses.replace(own, degradation=opened, warnings=(*own.warnings, NOT_WRAPPED))
 
 
 def cut(image: Image, request: Request, most: int) -> Iterator[Block]:

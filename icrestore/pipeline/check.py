@@ -9,7 +9,7 @@ from icrestore.options import RICHARDSON_LUCY
 from icrestore.pipeline import doubts
 from icrestore.pipeline.estimate_noise import silence
 from icrestore.pipeline.read import Measurement
-from icrestore.pipeline.solve import Solution
+from icrestore.pipeline.solver import Solution
 
 # Limits on the figures in Misfit. Each lies just beyond what right settings gave on simulations of
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.

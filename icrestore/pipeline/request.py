@@ -125,6 +125,12 @@ def _degradation(settings: dict[str, Any]) -> tuple[Degradation, Psf | None]:
     return Degradation().updated(FLAG, noise=family, **parameters, **given), psf
 
 
+def _kernel_bytes(kernel: np.ndarray) -> bytes:
+    """A row and a column of the same values differ only in their shape."""
+    is_square = kernel.shape[-2] == kernel.shape[-1]
+    return kernel.tobytes() + (b"" if is_square else repr(kernel.shape).encode())
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     settings: dict[str, Any]  # those that were given, each in one form
@@ -198,7 +204,9 @@ class Request:
         for key, value in sorted(self.settings.items()):
             if key != "device":
                 is_array = isinstance(value, np.ndarray)
-                digest.update(value.tobytes() if is_array else repr((key, value)).encode())
+                digest.update(_kernel_bytes(value) if is_array else repr((key, value)).encode())
+        for denoiser in self.settings.get("denoiser", ()):
+            digest.update(registry.weights_digest(denoiser))
         if self.modality:
             digest.update(repr((picture.axes, picture.optics, self.voxel_size(picture))).encode())
         elif self.psf and (

@@ -19,7 +19,8 @@ from icrestore.pipeline.history import Progress
 from icrestore.pipeline.read import Measurement, read
 from icrestore.pipeline.request import DEGRADATION, Request
 from icrestore.pipeline.result import Result
-from icrestore.pipeline.solve import OPERATOR_METHOD, Solution, Solver, solve, solve_physics
+from icrestore.pipeline.solve import OPERATOR_METHOD, solve, solve_physics
+from icrestore.pipeline.solver import Solution, Solver
 from icrestore.pipeline.summary import gathered, summarised
 from icrestore.pipeline.write import write
 from icrestore.psf import instrument, kernels

@@ -56,7 +56,10 @@ def _together(results: list[Result], parts: str) -> Result:
         not np.array_equal(r.kernel, first.kernel) for r in results
     ):
         warnings.append("the blur that was found differs between its slabs: give --kernel")
-    first = dataclasses.replace(first, seconds=seconds, report=first.report | {"seconds": seconds})
+    report = first.report | {"seconds": seconds}
+    if any(result.report.get("hedged") for result in results):
+        report["hedged"] = True
+    first = dataclasses.replace(first, seconds=seconds, report=report)
     return first.remarked(
         [*notes, *(note for result in results for note in result.notes)], warnings
     )
@@ -109,7 +112,7 @@ def _in_blocks(
     writing: Callable[[], AbstractContextManager[Any]],
 ) -> tuple[Result, Writer, Picture]:
     """Likewise for a volume. Its blocks fade into each other, so they are summed as floats."""
-    own = dataclasses.replace(blocks.with_one_kernel(image, request), residual=False)
+    own = dataclasses.replace(blocks.with_one_kernel(image, request, SLAB_VALUES), residual=False)
     cuts, results = list(blocks.cut(image, own, SLAB_VALUES)), list[Result]()
     parts = _parts(image, own, [block.source for block in cuts], progress, as_floats=True)
     for block, (part, result) in zip(cuts, parts, strict=True):

@@ -136,10 +136,11 @@ def _part(
             down, across = (slice(span.start // scale, span.stop // scale) for span in where[2:])
             solution.residual[plane, group, down, across] = used(fine)[:, ::scale, ::scale]
     sharpened = measurement.is_starry and degradation.kernel.size > 1
-    if sharpened:  # it is held above the sky, so it cannot ring; and its stars may pass saturation
+    if sharpened and solver.in_layers:  # it is held above the sky, so it cannot ring
         found = dataclasses.replace(found, overshoot=0.0, ripple=0.0)
     solution.misfits[plane, group.start] = found
-    solution.store(total, units, (plane, group), None if sharpened else measurement.bounds)
+    bounds = None if sharpened else measurement.bounds  # sharpened stars may pass saturation
+    solution.store(total, units, (plane, group), bounds)
 
 
 def _trusting(problem: Problem, frame: padding.Window, shares: np.ndarray) -> Problem:

@@ -41,6 +41,7 @@ class Solver:
     starry: bool = False  # whether points of light are a layer of their own
     developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
+    ran_given_weights: bool = False
 
     def __call__(
         self, problem: Problem, size: float, error: Callable[..., Tensor] | None
@@ -62,8 +63,7 @@ class Solver:
 
             return observe
 
-        in_layers = self.starry and not self._is_plain
-        solved = (self._stars if in_layers else self._scene)(problem, observer)
+        solved = (self._stars if self.in_layers else self._scene)(problem, observer)
         self.seconds += time.perf_counter() - started
         return solved
 
@@ -77,6 +77,17 @@ class Solver:
         better = is_better(second)
         del self.traces[-2 if better else -1]
         return second if better else first
+
+    @property
+    def in_layers(self) -> bool:
+        """Whether the stars are fitted apart from the scene."""
+        return self.starry and not self._is_plain
+
+    @property
+    def ignored_weights(self) -> bool:
+        """Whether the user gave weights for `fast`, but for another kind of picture."""
+        given = self.priors.own_fast or self.priors.volume_weights is not None
+        return given and bool(self.traces) and not self.ran_given_weights
 
     @property
     def _is_plain(self) -> bool:
@@ -108,6 +119,7 @@ class Solver:
         if specialist := self._specialist(problem):
             net, stages, taken = specialist
             options = dataclasses.replace(options, iterations=stages)
+        self.ran_given_weights |= priors.is_given(net)
         x, found = engine.solve(taken, options, net, priors.denoisers(), observe)
         self.certificates += [found] if found else []
         return x + lights, problem, x
@@ -120,11 +132,12 @@ class Solver:
         self.star_widths += [layers.widths] * bool(layers.points)
         if self.options.method == FAST and problem.operator.scale == 1:
             volume, factor = as_volume(plain := layers.rest)
-            observe = observer(layers.stars)
+            observe, net = observer(layers.stars), self.priors.sky
+            self.ran_given_weights |= self.priors.is_given(net)
             deep, _ = engine.solve(
                 volume,
                 self.options,
-                self.priors.sky,
+                net,
                 observe=lambda count, x, *rest: observe(count, x[:, :, 0] / factor, *rest),
             )
             x = scene = deep[:, :, 0] / factor

@@ -11,10 +11,10 @@ from icrestore.engine.solvers.certificate import Certificate
 from icrestore.evaluation import Scores, evaluate
 from icrestore.io.picture import Picture
 from icrestore.options import flag
-from icrestore.pipeline import history
+from icrestore.pipeline import hedging, history
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.result import Result
-from icrestore.pipeline.solve import Solution, Solver
+from icrestore.pipeline.solver import Solution, Solver
 
 LISTED_PARTS = 6  # the notes name no more than this; the report has them all
 
@@ -42,6 +42,10 @@ def summarised(
         warnings.append(f"it had not settled after {len(rows)} iterations: give more --iterations")
     if solver.options.certified and not all(found.certified for found in solver.certificates):
         warnings.append("the run could not be certified: see its certificate, or try --denoiser gs")
+    if solver.ignored_weights:
+        kind = "ordinary pictures" if solver.priors.own_fast else "volumes and star fields"
+        warnings.append(f"--denoiser holds weights for {kind}, so the bundled ones were used")
+        result = dataclasses.replace(result, report=result.report | {"ignored_weights": True})
     return result.remarked(warnings=warnings)
 
 
@@ -96,6 +100,9 @@ def gathered(
         residual = measurement.assembled(solution.residual, as_array=True)
         result = dataclasses.replace(result, residual=residual)
     notes = [*measurement.notes, *_notes_on_parts(used), *solution.notes]
+    departures = {"hedged": hedging.HEDGED, "cones_continued": hedging.CONTINUED}
+    taken = {key: True for key, note in departures.items() if note in solution.notes}
+    result = dataclasses.replace(result, report=result.report | taken)
     if widths := solution.solver.star_widths:
         before, after = (round(statistics.median(each), 2) for each in zip(*widths, strict=True))
         both = {"fwhm_before": before, "fwhm_after": after}

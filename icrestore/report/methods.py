@@ -95,7 +95,11 @@ def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -
     mixed = any(report["noise"] != "gaussian" for report in reports)
     if options.method == FAST:
         mixed = mixed and options.fidelity != "gaussian"
-        weights = f"the weights {_denoiser(denoisers[0])}" if denoisers else "the bundled weights"
+        bundled = "the bundled weights"
+        given = f"the weights {_denoiser(denoisers[0])}" if denoisers else bundled
+        weights = _shares(
+            (bundled if r.get("ignored_weights") else given for r in reports), len(reports)
+        )
         yield (
             f"The method, fast, is an unrolled network, run for {steps} stage{s} with {weights}, "
             "each a data step followed by a U-Net."
@@ -197,8 +201,8 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     )
     yield f"Blur was {_shares((_blur(entry, few) for entry in solved), total)}."
     if borders := [report["boundary"] for report in reports if report["kernel"] != NONE]:
-        words = ("periodic" if border == "circular" else "unknown" for border in borders)
-        yield f"Beyond the borders the scene was treated as {_shares(words, len(borders))}."
+        beyond = ("periodic" if border == "circular" else "unknown" for border in borders)
+        yield f"Beyond the borders the scene was treated as {_shares(beyond, len(borders))}."
     if varying := sum(bool(report.get("varying")) for report in reports):
         yield f"The blur was taken to {_shares(['vary across the frame'] * varying, total)}."
     toned = [r.get("response", LINEAR) for r in reports if r["kernel"] != NONE]
@@ -221,6 +225,11 @@ def _model(solved: list[Entry]) -> Iterator[str]:
     stacks = [e.report for e in solved if e.figures.get("stack") or e.report.get("volumetric")]
     if ways := ["in 3-D" if r.get("volumetric") else "plane by plane" for r in stacks]:
         yield f"Stacks were restored {_shares(ways, len(ways))}."
+    if continued := sum(bool(report.get("cones_continued")) for report in reports):
+        yield f"The PSF was {_shares(['continued along z to span the stack'] * continued, total)}."
+    if hedged := sum(bool(report.get("hedged")) for report in reports):
+        words = "up to half of the result was taken from accelerated Richardson-Lucy deconvolution"
+        yield f"Where the PSF fitted poorly, {_shares([words] * hedged, total)}."
 
 
 def paragraph(entries: Sequence[Entry], options: Options, denoisers: Sequence[Any]) -> str:

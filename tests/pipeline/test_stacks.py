@@ -14,11 +14,15 @@ from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
 from icrestore.io.optics import Channel, Optics, Spacing
 from icrestore.io.picture import Picture
+from icrestore.networks import registry
+from icrestore.options import Options
 from icrestore.paper import volumes
 from icrestore.paper.content.stacks import VOXEL
-from icrestore.pipeline import hedging, shading, slabs, tiles
+from icrestore.pipeline import blocks, hedging, shading, slabs, tiles
 from icrestore.psf import diffraction
 from icrestore.psf.instrument import Microscope
+from icrestore.report import methods
+from icrestore.report.entry import Entry
 
 CAMERA = {"gain": 1, "read_noise": 2}
 PSF = diffraction.psf(volumes.SCOPE, VOXEL, 9)[:, 10:-10, 10:-10]
@@ -142,7 +146,10 @@ def test_a_psf_that_is_far_too_wide_gets_a_warning():
     y = ndimage.gaussian_filter(stack(photons=3000)[0], 0.5)
     y = np.random.default_rng(0).poisson(y).astype(np.float32)
     wide = ndimage.gaussian_filter(np.pad(PSF, 3), 2)
-    assert any("doubtful" in warning for warning in icrestore.restore(y, kernel=wide).warnings)
+    result = icrestore.restore(y, kernel=wide)
+    assert any("doubtful" in warning for warning in result.warnings)
+    paragraph = methods.paragraph([Entry("a", None, None, result.report)], Options(), ())
+    assert "taken from accelerated Richardson-Lucy" in paragraph
 
 
 def test_a_volume_too_large_to_hold_goes_in_blocks_on_disk(monkeypatch):
@@ -154,6 +161,44 @@ def test_a_volume_too_large_to_hold_goes_in_blocks_on_disk(monkeypatch):
     assert any("overlapping block" in note for note in result.notes)
     assert not any("cannot show" in note for note in result.notes)
     assert gain_db(formats.read(Path("parts.ome.zarr")).pixels, whole, x) > -0.3
+
+
+def test_blocks_on_disk_take_the_record_and_do_not_wrap_onto_themselves(cli, monkeypatch):
+    x = stack((12, 100, 48))[0]
+    x = (x / x.max()).astype(np.float32)
+    formats.write(Path("x.ome.zarr"), Picture(x, "ZYX"))
+    tifffile.imwrite("k.tif", PSF, metadata={"axes": "ZYX"})
+    cli("corrupt x.ome.zarr -o y.ome.zarr --kernel k.tif --sigma-p 5000 --sigma-g 0.1 --seed 0")
+    whole = icrestore.restore_file("y.ome.zarr", "whole.ome.zarr", boundary="open").image
+    monkeypatch.setattr(slabs, "SLAB_VALUES", 57_000)
+    result = icrestore.restore_file("y.ome.zarr", "parts.ome.zarr", kernel=PSF)
+    assert any("overlapping block" in note for note in result.notes)
+    assert (result.report["sigma_p"], result.report["boundary"]) == (5000, "open")
+    assert blocks.NOT_WRAPPED in result.warnings
+    assert gain_db(formats.read(Path("parts.ome.zarr")).pixels, whole, x) > -0.3
+
+
+def test_a_large_series_one_plane_deep_takes_a_psf_for_planes(monkeypatch):
+    y = stack((2, 32, 32))[1]
+    formats.write(Path("a.ome.zarr"), Picture(y[:, None], "TZYX"))
+    optics = {"na": 1.4, "wavelength": 520, "immersion": "oil", "voxel": (0.2, 0.08, 0.08)}
+    monkeypatch.setattr(slabs, "SLAB_VALUES", y[0].size)
+    result = icrestore.restore_file("a.ome.zarr", kernel="widefield", **optics, **CAMERA)
+    assert result.kernel.ndim == 2
+    assert any("2 slab" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("weights", ["fast", "volume"])
+@pytest.mark.parametrize("is_volume", [False, True])
+def test_weights_for_another_kind_of_picture_get_a_warning_and_no_credit(weights, is_volume):
+    y = stack((6, 24, 24))[1]
+    y, kernel = (y, PSF) if is_volume else (y[3], "gaussian:1")
+    path = registry.bundled_path(weights)
+    result = icrestore.restore(y, kernel=kernel, denoiser=str(path), **CAMERA)
+    ignored = is_volume != (weights == "volume")
+    assert any("bundled ones were used" in warning for warning in result.warnings) == ignored
+    paragraph = methods.paragraph([Entry("a", None, None, result.report)], Options(), [path])
+    assert (path.name in paragraph) != ignored
 
 
 def test_a_corrupted_volume_is_restored_from_its_record(cli):
@@ -211,6 +256,9 @@ def test_a_widefield_psf_is_continued_if_the_stacks_light_goes_on(light_goes_on)
     assert (hedging.CONTINUED in result.notes) == light_goes_on
     assert result.image.sum() == pytest.approx(x.sum(), rel=0.1)
     assert gain_db(result.image, y, x) > 7
+    paragraph = methods.paragraph([Entry("a", None, None, result.report)], Options(), ())
+    assert ("continued along z" in paragraph) == light_goes_on
+    assert ("Richardson-Lucy" in paragraph) == (hedging.HEDGED in result.notes)
 
 
 def test_the_history_is_that_of_the_solution_that_is_kept():

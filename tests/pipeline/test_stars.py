@@ -16,6 +16,7 @@ from icrestore.engine.stars.fitting import PSF_ERROR, Frame
 from icrestore.engine.stars.points import FWHM, Camera, Points
 from icrestore.paper import photometry
 from icrestore.paper.content import sky
+from icrestore.pipeline import check
 from icrestore.psf import stars
 from icrestore.psf.resampling import padded
 
@@ -254,3 +255,10 @@ def test_knots_on_a_glow_do_not_outvote_the_stars(count):
     y = frame(knots + sum(3e4 * bell(*p, 1.1, *grid) for p in places[:count]))
     found = stars.without_knots(stars.sources(y, np.inf))
     assert found.widths[found.stars] == pytest.approx([1.1 * FWHM] * count, rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["fast", "richardson-lucy"])
+def test_only_the_layers_are_excused_the_check_for_ringing(field, method, monkeypatch):
+    monkeypatch.setattr(check, "RIPPLE", 1e-6)
+    result = as_fits(field.frame, kernel="gaussian:3", method=method)
+    assert any("it rings" in warning for warning in result.warnings) == (method != "fast")
