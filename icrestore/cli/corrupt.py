@@ -9,8 +9,8 @@ from icrestore.cli import console, flags
 from icrestore.errors import describe
 from icrestore.io import patterns
 from icrestore.io.axes import checked
+from icrestore.io.planning import plan
 from icrestore.io.record import CORRUPTED
-from icrestore.io.tasks import plan
 
 
 @flags.grouped

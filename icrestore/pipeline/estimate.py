@@ -116,14 +116,14 @@ def _without_sensor_faults(measurement: Measurement, found: Degradation) -> Meas
 
 def _without_impulses(measurement: Measurement, found: Degradation, priors: Priors) -> Measurement:
     """Impulses are left for the solver to fill."""
-    lost, doubt = dict(measurement.lost), {}
+    lost, variance = dict(measurement.lost), {}
     for plane, group in measurement.parts():
         if measurement.seen_by(plane, group, found).noise_model.outlier_rate:
             counts = measurement.counts(plane, group)
-            struck, doubt[plane, group.start] = impulses.graded(priors.impulses, counts)
+            struck, variance[plane, group.start] = impulses.graded(priors.impulses, counts)
             for channel, mask in enumerate(struck, group.start):
                 lost[plane, channel] = mask | lost.get((plane, channel), False)
-    return dataclasses.replace(measurement, lost=lost, doubt=doubt)
+    return dataclasses.replace(measurement, lost=lost, impulse_variance=variance)
 
 
 def _without_streaks(measurement: Measurement, found: Degradation) -> Measurement:

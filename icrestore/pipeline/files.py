@@ -10,7 +10,7 @@ from typing import Any
 
 from icrestore import evaluation
 from icrestore.errors import IcrestoreError, SettingError, blaming, describe
-from icrestore.io import axes, folders, formats, record, tasks
+from icrestore.io import axes, folders, formats, planning, record, tasks
 from icrestore.io import log as logs
 from icrestore.io import residual as residuals
 from icrestore.io.picture import Picture
@@ -67,8 +67,8 @@ def prepare(
         settings, plot=plot, save_kernel=save_kernel, residual=residual, **switches
     )
     extras = filter(None, (log, plot, save_kernel, residual, page))
-    passed = tasks.Passed()
-    found = tasks.plan(
+    passed = planning.Passed()
+    found = planning.plan(
         inputs,
         output,
         record.RESTORED,

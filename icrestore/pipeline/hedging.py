@@ -43,7 +43,7 @@ class Attempt:
     flux: float = 1.0  # the sum of that PSF, where the given one's is 1
 
     @property
-    def doubt(self) -> float:
+    def mismatch(self) -> float:
         """From 0 where the PSF fits, to 1 where it plainly does not."""
         found = self.misfit
         beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
@@ -79,4 +79,4 @@ def hedged(attempt: Attempt) -> Tensor:
     """Under a wrong PSF the network explains the misfit with holes and cones, which Richardson-Lucy
     has not yet reached. Their mean has less error."""
     steps = itertools.islice(richardson_lucy(attempt.problem, heavy_ball=True), HEDGE_STEPS)
-    return attempt.x.lerp(deque(steps, maxlen=1)[0], attempt.doubt / 2)
+    return attempt.x.lerp(deque(steps, maxlen=1)[0], attempt.mismatch / 2)

@@ -32,7 +32,7 @@ class Measurement:
     outside: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     lost: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     # By plane and first channel: the variance that each value has as a possible impulse.
-    doubt: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    impulse_variance: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
     keep_spots: bool = False  # whether lone bright pixels are known to belong to the scene
     is_starry: bool = False  # then its points of light are restored as a layer of their own
     is_mosaic: bool = False  # then the channels are its four sites, at half its size

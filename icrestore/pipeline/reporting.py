@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from icrestore.errors import describe
+from icrestore.io.planning import Passed
 from icrestore.io.record import finite
-from icrestore.io.tasks import PIPE, Passed, Task
+from icrestore.io.tasks import PIPE, Task
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
 from icrestore.report import command, page, previews, storage

@@ -23,7 +23,7 @@ from icrestore.pipeline.solve import OPERATOR_METHOD, solve, solve_physics
 from icrestore.pipeline.solver import Solution, Solver
 from icrestore.pipeline.summary import gathered, summarised
 from icrestore.pipeline.write import write
-from icrestore.psf import instrument, kernels
+from icrestore.psf import instrument, saving
 
 
 def _soundest(
@@ -77,7 +77,7 @@ def run(
     measurement = read(picture, "keep_spots" in request.settings)
     known, source_type = describe(measurement, request)
     if known.is_volumetric and request.save_kernel:
-        kernels.check_holds_volumes(request.save_kernel)
+        saving.check_holds_volumes(request.save_kernel)
     measurement, readings = estimate(measurement, known, solver.priors)
     readings = [*map(revised, readings)] if revised else readings
     floats = as_floats or (task is not None and task.format(picture) in rounding.FLOAT_FORMATS)

@@ -116,8 +116,8 @@ def _part(
         problem, frame = units.problem(
             tile, group, measurement.limits, degradation, solver.priors, places=places
         )
-        if (doubt := measurement.doubt.get((plane, group.start))) is not None:
-            extra = doubt[:, rows.source[:, None], columns.source] / problem.noise_level**2
+        if (variance := measurement.impulse_variance.get((plane, group.start))) is not None:
+            extra = variance[:, rows.source[:, None], columns.source] / problem.noise_level**2
             problem = _trusting(problem, frame, 1 / (1 + extra))
         elif trust is not None:
             problem = _trusting(problem, frame, trust[:, rows.source[:, None], columns.source])

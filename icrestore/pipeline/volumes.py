@@ -185,12 +185,12 @@ def _stack(
         error = functools.partial(squared_error, units, truth, where, weight) if truth else None
         attempt = stack.attempt(block, error, degradation.kernel)
         # Among blocks, the light from next door hides the cones' ends, and memory is short.
-        if is_fast and attempt.doubt and len(blocks) == 1 and degradation.boundary == "open":
+        if is_fast and attempt.mismatch and len(blocks) == 1 and degradation.boundary == "open":
             again = functools.partial(stack.attempt, block, error)
             attempt = hedging.under_longer_cones(attempt, degradation.kernel, again, solver)
             solution.notes.extend([hedging.CONTINUED] * (attempt.flux != 1))
         x, found = attempt.x, found + attempt.misfit
-        if is_fast and attempt.doubt:
+        if is_fast and attempt.mismatch:
             x = hedging.hedged(attempt)
             solution.notes.append(hedging.HEDGED)
         total[target] += weight * stack.shown(block, attempt.frame, attempt.flux, x)

@@ -16,7 +16,7 @@ from icrestore.layout import full_scale
 from icrestore.pipeline.request import Request
 from icrestore.pipeline.result import Result
 from icrestore.pipeline.summary import parts_from, score
-from icrestore.psf import kernels
+from icrestore.psf import saving
 
 VARIES = "the blur varies across the frame: only a .npy holds it for --kernel grid:FILE"
 OVERSHOOT, NOTICEABLE = 0.05, 0.01  # past 0 to 1, and a share of values: more than ringing gives
@@ -41,14 +41,14 @@ def _write_reports(result: Result, picture: Picture, request: Request, task: Tas
 
     if request.save_kernel and result.degradation.is_volumetric:
         volumes = (result.degradation.kernels, request.voxel_size(picture))
-        save("kernel", request.save_kernel, kernels.save_volumes, *volumes)
+        save("kernel", request.save_kernel, saving.save_volumes, *volumes)
     elif request.save_kernel and result.degradation.kernel_grid is not None:
-        save("kernel", request.save_kernel, kernels.save_grid, result.degradation.kernel_grid)
+        save("kernel", request.save_kernel, saving.save_grid, result.degradation.kernel_grid)
         is_grid = request.save_kernel.suffix.lower() == ".npy"
         notes.append(f"give that as --kernel grid:{request.save_kernel}" if is_grid else VARIES)
     elif request.save_kernel:
         each = result.degradation.channel_kernels
-        save("kernel", request.save_kernel, kernels.save, result.kernel if each is None else each)
+        save("kernel", request.save_kernel, saving.save, result.kernel if each is None else each)
     if isinstance(request.residual, Path):
         save("residual", request.residual, residual.write, result.residual, picture.axes, picture)
     if request.plot:

@@ -1,4 +1,4 @@
-"""Turns what a user gives as `--kernel` into arrays that sum to 1, and saves them."""
+"""Turns what a user gives as `--kernel` into arrays that sum to 1."""
 
 import contextlib
 import math
@@ -11,13 +11,12 @@ import numpy as np
 
 from icrestore.degradation import NONE, normalise_kernel
 from icrestore.errors import IcrestoreError, SettingError, blaming
-from icrestore.io import formats, grid, store, table
-from icrestore.io.optics import Spacing
+from icrestore.io import formats, grid, store
 from icrestore.io.picture import Picture
-from icrestore.io.pixel_size import LENGTH, PixelSize, voxel_size
+from icrestore.io.pixel_size import voxel_size
 from icrestore.layout import Layout
 from icrestore.limits import MAX_KERNEL_SIDE
-from icrestore.psf import resampling, varying
+from icrestore.psf import varying
 from icrestore.psf.instrument import KINDS
 from icrestore.psf.measured import Psf, corrected
 from icrestore.psf.remarks import Remarks
@@ -106,7 +105,7 @@ def _channel_volumes(array: np.ndarray) -> list[np.ndarray]:
 
 def _channels(picture: Picture, remarks: Remarks) -> tuple[list[np.ndarray], Picture | None]:
     if picture.format == "npy":
-        return _array(picture.pixels), None
+        return channels_of(picture.pixels), None
     layout, planes = Layout.of(picture.pixels, picture.axes)
     if len(planes) > 1:
         return _volumes(picture, layout, planes), picture
@@ -117,7 +116,7 @@ def _channels(picture: Picture, remarks: Remarks) -> tuple[list[np.ndarray], Pic
     return found, picture
 
 
-def _array(kernel: Any) -> list[np.ndarray]:
+def channels_of(kernel: Any) -> list[np.ndarray]:
     """As in a picture, a last axis of up to four is channels. Three equal ones are grey saved as
     RGB, and a fourth is alpha if it follows those or is constant."""
     try:
@@ -213,7 +212,7 @@ def _one(kernel: Any, scale: int) -> Psf:
     name, remarks, picture = os.fspath(kernel) if named else "array", Remarks(), None
     try:
         if not named:
-            planes = corrected(_array(kernel), scale, remarks)
+            planes = corrected(channels_of(kernel), scale, remarks)
         elif _is_beads(name):
             planes, picture = _beads(Path(files(name)[0]), remarks)
         elif name.strip().lower() != NONE and formats.is_file(name):
@@ -261,51 +260,3 @@ def load(kernel: Any) -> tuple[np.ndarray, str]:
     """The kernel that `read` finds, which is the mean if there are several, and its name."""
     psf = read(kernel)
     return psf.kernel, psf.name
-
-
-def save(path: Path, kernel: np.ndarray) -> None:
-    """One kernel, or one for each channel as (channel, row, column)."""
-    if kernel.ndim == 3:
-        formats.write(path, _with_channels(path, (kernel / kernel.max()).astype(np.float32)))
-    elif path.suffix.lower() in TEXT_SUFFIXES:
-        table.write_csv(path, kernel.tolist())
-    else:
-        formats.write(path, Picture((kernel / kernel.max()).astype(np.float32), "YX"))
-
-
-def save_grid(path: Path, kernels: np.ndarray) -> None:
-    """An NPY file holds the grid itself. Any other gets a picture of it."""
-    if path.suffix.lower() == ".npy":
-        formats.write(path, Picture(kernels.astype(np.float32), "QQYX"))
-    else:
-        save(path, varying.shown(kernels))
-
-
-def check_holds_volumes(path: Path) -> None:
-    if formats.SUFFIXES.get(path.suffix.lower()) not in ("tiff", "npy", "fits"):
-        raise SettingError(f"--save-kernel {path} cannot hold a 3-D kernel: use .tif")
-
-
-def save_volumes(path: Path, kernels: np.ndarray, size: PixelSize | None) -> None:
-    """(channel, depth, row, column). A TIFF is OME, with the voxel size if there is one."""
-    check_holds_volumes(path)
-    values = (kernels / kernels.max()).astype(np.float32)
-    if formats.SUFFIXES[path.suffix.lower()] != "tiff":
-        # Without names, the axes are told by their lengths. Zeros around a kernel change nothing.
-        least = (len(values) + 1, 2, 5)
-        grown = [
-            n + 2 * max(-((n - m) // 2), 0) for n, m in zip(values.shape[1:], least, strict=True)
-        ]
-        values = np.stack([resampling.padded(own, grown) for own in values])
-    known = size and size.unit == LENGTH and Spacing(size.deep, size.down, size.across)
-    pixels, axes = (values, "CZYX") if len(values) > 1 else (values[0], "ZYX")
-    formats.write(path, Picture(pixels, axes, spacing=known or None))
-
-
-def _with_channels(path: Path, kernels: np.ndarray) -> Picture:
-    format, last = formats.SUFFIXES.get(path.suffix.lower()), np.moveaxis(kernels, 0, 2)
-    if format == "tiff":
-        return Picture(kernels, "CYX")
-    if format == "npy" and 1 < len(kernels) == len(_array(last)):
-        return Picture(last, "YXS")
-    raise SettingError(f"{path.name} cannot hold these {len(kernels)} channels' kernels: use .tif")

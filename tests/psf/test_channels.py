@@ -15,7 +15,7 @@ from icrestore.io.picture import Picture
 from icrestore.pipeline.describe import describe
 from icrestore.pipeline.read import read
 from icrestore.pipeline.request import Request
-from icrestore.psf import kernels, shapes
+from icrestore.psf import kernels, saving, shapes
 
 EACH = np.stack([shapes.gaussian(sigma, 8) for sigma in (2.0, 1.4, 0.8)])
 NAMES = ["gaussian:2", "none", "motion:5,30"]
@@ -66,10 +66,10 @@ def test_a_shift_between_a_files_channels_is_kept():
 @pytest.mark.parametrize(("count", "suffix"), [(2, "npy"), (4, "npy"), (3, "tif"), (5, "tif")])
 def test_they_are_saved_and_read_back(count, suffix):
     each = np.stack([shapes.gaussian(1 + n / 4, 8) for n in range(count)])
-    kernels.save(Path(f"k.{suffix}"), each)
+    saving.save(Path(f"k.{suffix}"), each)
     np.testing.assert_allclose(kernels.read(f"k.{suffix}").channel_kernels, each, atol=1e-7)
     with pytest.raises(IcrestoreError, match=r"use \.tif"):
-        kernels.save(Path("k.csv"), each)
+        saving.save(Path("k.csv"), each)
 
 
 def test_corrupt_blurs_each_channel_with_its_own(small):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from icrestore import IcrestoreError
-from icrestore.psf import kernels, shapes
+from icrestore.psf import kernels, saving, shapes
 
 COUNTS = np.array([[0, 10, 20, 0], [30, 200, 40, 0], [0, 50, 0, 60]])
 EXPECTED = COUNTS / COUNTS.sum()
@@ -126,7 +126,7 @@ def test_levins_kernels():
 
 @pytest.mark.parametrize("suffix", ["csv", "png", "tif", "npy", "fits"])
 def test_a_saved_kernel_reads_back(suffix):
-    kernels.save(Path(f"k.{suffix}"), EXPECTED)
+    saving.save(Path(f"k.{suffix}"), EXPECTED)
     np.testing.assert_allclose(load(f"k.{suffix}"), EXPECTED, atol=1e-5)
 
 

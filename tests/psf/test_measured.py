@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.special import j1
 
 from icrestore.degradation import normalise_kernel
-from icrestore.psf import kernels, resampling, shapes
+from icrestore.psf import kernels, resampling, saving, shapes
 from icrestore.psf.remarks import Remarks
 
 PROFILES = {
@@ -137,7 +137,7 @@ def test_what_is_in_doubt_is_left_with_a_warning(kernel, doubt):
 @pytest.mark.parametrize("suffix", ["csv", "png", "tif"])
 def test_a_corrected_kernel_that_was_saved_needs_no_correction(suffix):
     kernel = kernels.load(captured(3000 * spot(33, 2, (2.3, -4))))[0]
-    kernels.save(Path(f"k.{suffix}"), kernel)
+    saving.save(Path(f"k.{suffix}"), kernel)
     psf = kernels.read(f"k.{suffix}")
     assert psf.remarks == Remarks()
     np.testing.assert_allclose(psf.kernel, kernel, atol=1e-5)

@@ -19,7 +19,7 @@ from icrestore.io.pixel_size import LENGTH, PixelSize
 from icrestore.pipeline.describe import describe
 from icrestore.pipeline.read import read
 from icrestore.pipeline.request import Request
-from icrestore.psf import centring, diffraction, kernels, resampling
+from icrestore.psf import centring, diffraction, kernels, resampling, saving
 from icrestore.psf.instrument import Microscope
 from icrestore.psf.remarks import Remarks
 
@@ -198,7 +198,7 @@ def test_fuzzed_volumes(key, value, cut):
 @pytest.mark.parametrize("shape", [(1, 3, 3, 3), (3, 3, 5, 4), (2, 9, 12, 11)])
 def test_a_saved_kernel_reads_back_the_same(suffix, shape):
     each, size = np.random.default_rng(0).random(shape), PixelSize(0.1, 0.1, LENGTH, 0.3)
-    kernels.save_volumes(path := Path(f"k.{suffix}"), each, size)
+    saving.save_volumes(path := Path(f"k.{suffix}"), each, size)
     formats.mark_as_report(path, "kernel")
     psf = kernels.read(path)
     assert psf.pixel_sizes[0] == (size if suffix == "tif" else None)
