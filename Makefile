@@ -13,7 +13,7 @@ demo: $(INSTALLED)
 	$(RUN) -m icrestore.paper demo
 
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(RUN) -m pytest --numprocesses logical --maxprocesses 4
+	OMP_NUM_THREADS=1 $(RUN) -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
 install: $(INSTALLED)
 

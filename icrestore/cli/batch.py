@@ -69,7 +69,8 @@ def _announce(task: Task, result: Result) -> None:
     if result.report.get("skipped"):
         console.say(f"{task.name}: already restored as {task.output}")
         return
-    summary = "{method}, {iterations} iterations, {seconds:.1f} s".format(**result.report)
+    s = "s" * (result.report["iterations"] != 1)
+    summary = "{method}, {iterations} iteration{s}, {seconds:.1f} s".format(**result.report, s=s)
     if result.scores:
         summary += ", PSNR {psnr:.2f} dB, SSIM {ssim:.4f}".format(**result.report)
     notes = [*result.notes, *_settings(result), *filter(None, [result.certificate])]

@@ -4,8 +4,9 @@ import dataclasses
 
 from icrestore.degradation import AUTO, ESTIMATE, Degradation
 from icrestore.engine.misfit import Misfit
+from icrestore.engine.solvers.unrolled import STAGES
 from icrestore.networks.registry import Priors
-from icrestore.options import RICHARDSON_LUCY
+from icrestore.options import FAST, RICHARDSON_LUCY
 from icrestore.pipeline import doubts
 from icrestore.pipeline.estimate_noise import silence
 from icrestore.pipeline.read import Measurement
@@ -105,7 +106,10 @@ def check(
             advice = advice.replace(" --response,", "") if used.is_volumetric else advice
         elif used.kernel.size > 1:
             advice = "try a higher --strength, or give --kernel"
-        if solution.solver.options.method == RICHARDSON_LUCY:
+        options = solution.solver.options
+        if options.method == RICHARDSON_LUCY:
             advice = "try more or fewer --iterations, or check the kernel"
+        elif options.method == FAST and (options.iterations or STAGES) < STAGES:
+            advice = f"give more --iterations, or {advice}"
         warnings.append(f"the result is doubtful, as {reason}: {advice}, and see --residual")
     return warnings

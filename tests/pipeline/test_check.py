@@ -152,3 +152,10 @@ def test_a_report_never_costs_a_picture(cli, png):
     for _ in range(3):
         cli("restore --residual a.png b.png --kernel none")
     assert [path.read_bytes() for path in Path().glob("*.bak*")] == [before]
+
+
+@pytest.mark.parametrize("stages", [1, None])
+def test_the_advice_names_iterations_only_if_they_were_cut(x, stages):
+    result = restore(shot(x, "disk:2"), kernel="disk:6", noise=Gaussian(2.5), iterations=stages)
+    (warning,) = (text for text in result.warnings if "doubtful" in text)
+    assert ("more --iterations" in warning) == bool(stages)
