@@ -40,9 +40,15 @@ def checksum(path: Path) -> str:
 
 
 @functools.lru_cache(maxsize=8)
-def _shared_checksum(path: Path, size: int, changed: int) -> str:
-    """A file of a hundred series is read once, and not for each."""
+def _remembered_checksum(path: Path, size: int, changed: int) -> str:
     return checksum(path)
+
+
+def shared_checksum(path: Path) -> str:
+    """Of a file that many pictures share, such as their weights or the one that holds them all as
+    series. It is read again only when it has changed."""
+    found = path.stat()
+    return _remembered_checksum(path.absolute(), found.st_size, found.st_mtime_ns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +65,7 @@ class Source:
         """For a result in `folder`. None for a pipe, which is another picture each time."""
         if not formats.is_file(path):
             return None
-        found = path.stat()
-        digest = (
-            _shared_checksum(path, found.st_size, found.st_mtime_ns) if series else checksum(path)
-        )
+        digest = shared_checksum(path) if series else checksum(path)
         return cls(path.name, route(path, folder), digest, series)
 
     @classmethod

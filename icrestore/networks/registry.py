@@ -97,7 +97,7 @@ def weights_digest(spec: Any) -> bytes:
     if callable(spec) or (name := os.fspath(spec)) in DENOISERS:
         return b""
     path = _kind_and_file(name)[1]
-    return provenance.checksum(path).encode() if os.path.isfile(path) else b""
+    return provenance.shared_checksum(path).encode() if os.path.isfile(path) else b""
 
 
 def _maker(spec: Any, device: torch.device) -> Maker:

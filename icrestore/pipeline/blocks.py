@@ -52,10 +52,10 @@ def _described(image: Image, request: Request) -> tuple[Degradation, Measurement
     return describe(measurement, request)[0], measurement
 
 
-def with_one_kernel(image: Image, request: Request, most: int) -> Request:
+def with_one_kernel(image: Image, request: Request) -> Request:
     """With the PSF made once, for the whole depth, so that every block has the same."""
     known, measurement = _described(image, request)
-    own = dataclasses.replace(
+    return dataclasses.replace(
         request,
         settings={key: value for key, value in request.settings.items() if key not in DESCRIBED},
         degradation=known,
@@ -64,13 +64,17 @@ def with_one_kernel(image: Image, request: Request, most: int) -> Request:
         notes=(*request.notes, *measurement.notes),
         warnings=(*request.warnings, *measurement.warnings),
     )
-    first = next(cut(image, own, most))
+
+
+def unwrapped(image: Image, request: Request, first: Block) -> Request:
+    """With open borders, unless the `first` block, and so each one, holds a whole volume."""
+    known = request.degradation
     sides = zip(first.source, image.array.shape, image.about.axes, strict=True)
     is_whole = all(part.stop == n for part, n, axis in sides if axis in "ZYX")
     if is_whole or "boundary" not in known.sources or known.boundary == "open":
-        return own
-    opened = dataclasses.replace(known, boundary="open")
-    return dataclasses.replace(own, degradation=opened, warnings=(*own.warnings, NOT_WRAPPED))
+        return request
+    opened, warnings = dataclasses.replace(known, boundary="open"), (*request.warnings, NOT_WRAPPED)
+    return dataclasses.replace(request, degradation=opened, warnings=warnings)
 
 
 def cut(image: Image, request: Request, most: int) -> Iterator[Block]:

@@ -112,8 +112,9 @@ def _in_blocks(
     writing: Callable[[], AbstractContextManager[Any]],
 ) -> tuple[Result, Writer, Picture]:
     """Likewise for a volume. Its blocks fade into each other, so they are summed as floats."""
-    own = dataclasses.replace(blocks.with_one_kernel(image, request, SLAB_VALUES), residual=False)
+    own = dataclasses.replace(blocks.with_one_kernel(image, request), residual=False)
     cuts, results = list(blocks.cut(image, own, SLAB_VALUES)), list[Result]()
+    own = blocks.unwrapped(image, own, cuts[0])
     parts = _parts(image, own, [block.source for block in cuts], progress, as_floats=True)
     for block, (part, result) in zip(cuts, parts, strict=True):
         share = block.share(result.image).astype(np.float32)
