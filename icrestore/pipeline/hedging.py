@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import numpy as np
 import torch
@@ -48,6 +48,12 @@ class Attempt:
         found = self.misfit
         beyond = (found.coarse_power / MISFIT[0] - 1, found.unexplained / MISFIT[1] - 1)
         return math.prod(min(max(excess, 0), 1) for excess in beyond)
+
+
+def reported(notes: Container[str]) -> dict[str, bool]:
+    """The report's keys for what those notes say was done."""
+    keys = {"hedged": HEDGED, "cones_continued": CONTINUED}
+    return {key: True for key, note in keys.items() if note in notes}
 
 
 def _rim_spread(y: Tensor) -> float:

@@ -18,7 +18,7 @@ from icrestore.io.ome_zarr_writer import Writer
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import PIPE, Task
 from icrestore.layout import full_scale
-from icrestore.pipeline import blocks, write
+from icrestore.pipeline import blocks, hedging, write
 from icrestore.pipeline.figures import Drawing
 from icrestore.pipeline.history import Progress
 from icrestore.pipeline.request import Request
@@ -56,13 +56,9 @@ def _together(results: list[Result], parts: str) -> Result:
         not np.array_equal(r.kernel, first.kernel) for r in results
     ):
         warnings.append("the blur that was found differs between its slabs: give --kernel")
-    report = first.report | {"seconds": seconds}
-    if any(result.report.get("hedged") for result in results):
-        report["hedged"] = True
-    first = dataclasses.replace(first, seconds=seconds, report=report)
-    return first.remarked(
-        [*notes, *(note for result in results for note in result.notes)], warnings
-    )
+    notes += [note for result in results for note in result.notes]
+    report = first.report | {"seconds": seconds} | hedging.reported(notes)
+    return dataclasses.replace(first, seconds=seconds, report=report).remarked(notes, warnings)
 
 
 def _parts(

@@ -100,9 +100,7 @@ def gathered(
         residual = measurement.assembled(solution.residual, as_array=True)
         result = dataclasses.replace(result, residual=residual)
     notes = [*measurement.notes, *_notes_on_parts(used), *solution.notes]
-    departures = {"hedged": hedging.HEDGED, "cones_continued": hedging.CONTINUED}
-    taken = {key: True for key, note in departures.items() if note in solution.notes}
-    result = dataclasses.replace(result, report=result.report | taken)
+    result = dataclasses.replace(result, report=result.report | hedging.reported(notes))
     if widths := solution.solver.star_widths:
         before, after = (round(statistics.median(each), 2) for each in zip(*widths, strict=True))
         both = {"fwhm_before": before, "fwhm_after": after}

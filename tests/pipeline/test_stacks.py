@@ -178,6 +178,14 @@ def test_blocks_on_disk_take_the_record_and_do_not_wrap_onto_themselves(cli, mon
     assert gain_db(formats.read(Path("parts.ome.zarr")).pixels, whole, x) > -0.3
 
 
+def test_what_only_a_later_block_needed_is_reported():
+    first = icrestore.restore(stack((6, 16, 16))[1], kernel=PSF, **CAMERA)
+    later = first.remarked([hedging.HEDGED, hedging.CONTINUED])
+    keys = {"hedged", "cones_continued"}
+    assert not keys & slabs._together([first, first], "blocks").report.keys()
+    assert keys <= slabs._together([first, later], "blocks").report.keys()
+
+
 def test_a_large_series_one_plane_deep_takes_a_psf_for_planes(monkeypatch):
     y = stack((2, 32, 32))[1]
     formats.write(Path("a.ome.zarr"), Picture(y[:, None], "TZYX"))
