@@ -13,7 +13,7 @@ from icrestore.engine.problem import Problem
 OUTLIER = 6  # deviations; residuals are cut here, so that a few hot pixels decide nothing
 PEAK = 12  # times a periodogram's local level, which noise passes in under one bin in 1,000
 AROUND = 12  # bins on each side that give that level
-PATTERNED = 0.02  # of the finest detail's power in such peaks, where noise has under a thousandth
+EULER = 0.5772  # the logarithm of a periodogram's mean, less the mean of its logarithm
 SHARPENING = 0.05  # of a picture's range: what a right deconvolution may add at both its ends
 
 
@@ -63,13 +63,8 @@ def _periodic(values: Tensor) -> float:
         wrapped = torch.arange(-AROUND - 1, size + AROUND, device=power.device) % size
         running = log_power.index_select(axis, wrapped).cumsum(axis)
         means.append((running.narrow(axis, width, size) - running.narrow(axis, 0, size)) / width)
-    level = (torch.maximum(*means) + 0.5772).exp()  # Euler's constant
+    level = (torch.maximum(*means) + EULER).exp()
     return float((power * (power > PEAK * level)).sum() / power.sum())
-
-
-def has_fine_pattern(y: Tensor) -> bool:
-    """Whether a (batch, channel, row, column) picture holds a screen, a dither or a lattice."""
-    return min(y.shape[2:]) > 2 * AROUND and _periodic(y.diff(dim=2).diff(dim=3)) > PATTERNED
 
 
 def _overshoot(x: Tensor, low: float, high: float, span: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icrestore.engine.misfit import Misfit, has_fine_pattern
+from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
@@ -102,8 +102,7 @@ class Solver:
             return None
         if problem.y.shape[1] == 3 and self.developed:
             return self.priors.camera, CAMERA_STAGES, dataclasses.replace(problem, clipped=None)
-        # `grey` has learned that fine detail is seldom the scene's, and would smooth a pattern.
-        if problem.y.shape[1] == 1 and problem.trust is None and not has_fine_pattern(problem.y):
+        if problem.y.shape[1] == 1 and problem.trust is None:
             return self.priors.grey, GREY_STAGES, problem
         return None
 

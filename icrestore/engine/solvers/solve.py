@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icrestore.engine import highlights, lamps
+from icrestore.engine import highlights, lamps, patterns
 from icrestore.engine.precision import full_float32
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.priors.gradient_step import GradientStepNet
@@ -64,6 +64,8 @@ def solve(
     if options.method == FAST:
         taken = problem.as_gaussian() if options.fidelity == "gaussian" else problem
         x = fast(net, taken, options.iterations or _stages(problem), options.strength, observe)
+        if is_denoising(problem) and problem.noise_spectrum is None:
+            x = x + patterns.lost(problem, x)
     else:
         method = METHODS[options.method]
         warm = method.warm or problem.mask is not None  # a cold start is slow to fill gaps

@@ -1,0 +1,44 @@
+"""Gives back the regular patterns that a denoiser took for noise.
+
+A learned prior has seldom seen a grating or a lattice near the pixels' own pitch, and erases or
+bends it. What it removed then has a peak in its local spectrum, which white noise never has.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from icrestore.engine import misfit
+from icrestore.engine.problem import Problem
+
+SIDE = 32  # of the windows, which overlap by half
+PEAK = 20  # times the spectrum's level, which noise passes in one bin in 500 million
+HALF = SIDE // 2
+
+
+def _peaks(spectra: Tensor) -> Tensor:
+    """1 at and beside each peak. A bin is held against the higher of its row's and its column's
+    level, so that a sensor's banding makes none."""
+    power = torch.view_as_real(spectra).square().sum(-1) / HALF**2
+    log_power = (power + 1e-12).log()
+    level = torch.maximum(log_power.mean(-1, keepdim=True), log_power.mean(-2, keepdim=True))
+    found = power > PEAK * (level + misfit.EULER).exp().clamp_min(1)
+    for axis in (-2, -1):
+        found = found | found.roll(1, axis) | found.roll(-1, axis)
+    return found
+
+
+def lost(problem: Problem, x: Tensor) -> Tensor:
+    """What to add to x, the result of denoising."""
+    white = misfit.residual(problem, x).clamp(-misfit.OUTLIER, misfit.OUTLIER)
+    (h, w), taper = x.shape[2:], torch.hann_window(SIDE, device=x.device).sqrt()
+    white = F.pad(white, (HALF, HALF + -w % HALF, HALF, HALF + -h % HALF))
+    window, total = taper[:, None] * taper, torch.zeros_like(white)
+    for top, left in ((0, 0), (0, HALF), (HALF, 0), (HALF, HALF)):
+        source, target = (
+            t[..., top:, left:].unfold(2, SIDE, SIDE).unfold(3, SIDE, SIDE) for t in (white, total)
+        )
+        spectra = torch.fft.fft2(source * window)
+        target += torch.fft.ifft2(spectra * _peaks(spectra)).real * window
+    deviation = problem.noise.variance(x).sqrt() * problem.noise_scale
+    return total[..., HALF : HALF + h, HALF : HALF + w] * deviation
