@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from icrestore.engine.noise import Noise
-from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.noise.correlation import DECAY, NoiseCorrelation
 from icrestore.engine.operators import blur_operator
 from icrestore.engine.operators.convolution import support_radius
 from icrestore.engine.operators.fourier import fast_size
@@ -47,6 +47,7 @@ def pad(
     clipped: Tensor | None = None,
     noise_scale: Tensor | float = 1.0,
     correlation: NoiseCorrelation | None = None,
+    decay: float = DECAY,
     margins: Sequence[int] | None = None,
 ) -> tuple[Problem, Window]:
     """The problem, and where the frame lies in its solution. Non-finite pixels are missing.
@@ -70,6 +71,6 @@ def pad(
         if clipped is not None:
             clipped = F.pad(clipped, pads, "reflect" if mirror else "constant")
     a = blur_operator(kernel.to(y), tuple(n * scale for n in y.shape[2:]), scale)
-    spectrum = None if correlation is None else correlation.spectrum(y)
+    spectrum = None if correlation is None else correlation.spectrum(y, decay)
     frame = (slice(m * scale, (m + n) * scale) for n, m in zip(shape, margins, strict=True))
     return Problem(y, a, noise, brightness, mask, clipped, noise_scale, spectrum), (..., *frame)

@@ -5,20 +5,22 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from icrestore.engine.colour import to_opponent
-from icrestore.engine.noise.correlation import FLOOR, NoiseCorrelation
+from icrestore.engine.noise.correlation import DECAY, FLOOR, NoiseCorrelation
 from icrestore.estimate.blocks import BASIS, ORDER, SIDE, Blocks
 
 WHITE = 0.13  # weaker correlation is taken for none: fine texture can imitate it
 SMOOTHEST = 0.82  # stronger correlation, in luma, is taken for a blurred scene
+FEWEST = 200  # blocks
+DECAYS = (1, 1.25, DECAY, 1.75, 2, 2.4, 3)  # 1 is an exponential, and 2 a Gaussian
 _LAGS = np.abs(np.subtract.outer(np.arange(SIDE), np.arange(SIDE)))
 _FREQUENCY = np.maximum(np.add.outer(np.arange(SIDE) ** 2, np.arange(SIDE) ** 2).ravel(), 1)
 
 
-def power(across: float, down: float) -> np.ndarray:
+def power(across: float, down: float, decay: float = DECAY) -> np.ndarray:
     """Each coefficient's variance under unit noise with that correlation."""
 
     def along(r: float) -> np.ndarray:
-        covariance = abs(r) ** _LAGS**1.5 * (np.sign(r) if r else 1) ** _LAGS
+        covariance = abs(r) ** _LAGS**decay * (np.sign(r) if r else 1) ** _LAGS
         return np.einsum("ij,jk,ik->i", BASIS, covariance, BASIS)
 
     return np.outer(along(down), along(across)).ravel()
@@ -70,11 +72,38 @@ def _fit(energy: np.ndarray, most: float) -> tuple[float, float, float]:
     return float(np.exp(found.x[0]) * size), float(found.x[1]), float(found.x[2])
 
 
+def _least_clipped(blocks: Blocks) -> np.ndarray:
+    usable = blocks.clipped.max(1) <= max(0.05, np.quantile(blocks.clipped.max(1), 0.5))
+    return blocks.coefficients[usable]
+
+
+def decay(blocks: Blocks, known: NoiseCorrelation) -> float:
+    """How abruptly the correlation of one channel's noise ends: see `NoiseCorrelation.spectrum`.
+
+    Interpolation, as in demosaicking or registration, ties each pixel to its next neighbours and
+    hardly any further. Such noise has less power at low frequencies than the usual decay gives it,
+    and the scene would be smoothed there to no purpose.
+    """
+    if len(blocks.coefficients) < FEWEST:
+        return DECAY
+    spectrum, used = _flattest(_least_clipped(blocks)[:, 0] ** 2), ORDER > 1
+    seen = np.log(spectrum[used] / max(float(np.median(spectrum)), 1e-20) + 1e-4)
+
+    def misfit(p: np.ndarray, exponent: float) -> float:
+        noise = np.exp(p[0]) * np.maximum(power(known.across, known.down, exponent), FLOOR / 2)
+        scene = np.exp(p[1]) * (_FREQUENCY / 4) ** -p[2]
+        errors = np.log(noise + scene + 1e-4)[used] - seen
+        return float(np.average(errors**2, weights=np.exp(seen / 2)))
+
+    bounds = [(-5, 8), (-8, 12), (1, 3)]
+    fits = {d: minimize(misfit, [0, 0, 1.5], (d,), bounds=bounds).fun for d in DECAYS}
+    return min(fits, key=fits.__getitem__)
+
+
 def measure(blocks: Blocks, rgb: bool) -> NoiseCorrelation | None:
     """None for white noise. In colour, chroma decides, since a scene has little detail there."""
-    usable = blocks.clipped.max(1) <= max(0.05, np.quantile(blocks.clipped.max(1), 0.5))
-    coefficients = blocks.coefficients[usable]
-    if len(coefficients) < 200:
+    coefficients = _least_clipped(blocks)
+    if len(coefficients) < FEWEST:
         return None
     if not rgb:
         energy = coefficients**2

@@ -10,10 +10,10 @@ from scipy import ndimage
 
 from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine.levels import levels
-from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.noise.correlation import DECAY, NoiseCorrelation
 from icrestore.engine.solvers.solve import fast, without_highlights
-from icrestore.estimate import assessor, choice, impulses, regions
-from icrestore.estimate.blocks import Sample
+from icrestore.estimate import assessor, choice, correlation, impulses, regions
+from icrestore.estimate.blocks import SIDE, Blocks, Sample
 from icrestore.estimate.noise import Estimate, Known
 from icrestore.layout import spaced
 from icrestore.networks.registry import Priors
@@ -180,6 +180,19 @@ class Survey:
         if (self.verdict.noise["impulse"] > 0.5) != bool(degradation.noise_model.outlier_rate):
             return False
         return bool(np.abs(self.excess(degradation)).max() < choice.LEVEL_MARGIN)
+
+
+def decay(measurement: Measurement, plane: int, group: slice, degradation: Degradation) -> float:
+    """That of the noise's correlation. It is fitted where one channel is only denoised, as `grey`
+    is trained for. It follows from the plane and the settings, so the printed flags repeat it."""
+    counts, known = measurement.counts(plane, group), NoiseCorrelation.of(degradation.correlation)
+    is_plain = len(counts) == 1 and degradation.kernel.size == 1 and degradation.scale == 1
+    if known is None or not is_plain or min(counts.shape[1:]) < SIDE:
+        return DECAY
+    crops = np.stack(regions.crops(counts[None]))
+    units = Normalisation.for_estimates(crops, measurement.full_scale, degradation.offset)
+    low, high = units.to_working(np.array(measurement.limits)).tolist()
+    return correlation.decay(Blocks.of(Sample(units.to_working(crops), low, high)), known)
 
 
 def silence(known: Degradation) -> Degradation:

@@ -9,7 +9,7 @@ import torch
 
 from icrestore.degradation import ESTIMATE, Degradation
 from icrestore.engine import padding
-from icrestore.engine.noise.correlation import NoiseCorrelation
+from icrestore.engine.noise.correlation import DECAY, NoiseCorrelation
 from icrestore.engine.operators import varying_operator
 from icrestore.engine.operators.response import ToneCurve, Toned
 from icrestore.engine.problem import Problem
@@ -131,10 +131,12 @@ class Normalisation:
         priors: Priors,
         margins: list[int] | None = None,
         places: Sequence[np.ndarray] | None = None,
+        decay: float = DECAY,
     ) -> tuple[Problem, padding.Window]:
         """The engine's problem for some (channel, *space) counts, of those `channels`.
 
         A grid of kernels needs the `places` of their rows and columns, as shares of the picture.
+        `decay` is that of the noise's correlation.
         """
 
         def tensor(array: np.ndarray) -> torch.Tensor:
@@ -152,6 +154,7 @@ class Normalisation:
             clipped=tensor(sides) if sides.any() else None,
             noise_scale=tensor(np.reshape(each[channels], (-1, 1, 1))) if each else 1.0,
             correlation=NoiseCorrelation.of(degradation.correlation),
+            decay=decay,
             margins=margins,
         )
         a = problem.operator

@@ -21,7 +21,7 @@ from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 from icrestore.networks import devices
 from icrestore.options import FAST, RICHARDSON_LUCY
-from icrestore.pipeline import rounding, sky_noise, tiles, volumes
+from icrestore.pipeline import estimate_noise, rounding, sky_noise, tiles, volumes
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.solver import Solution, Solver, squared_error
@@ -106,6 +106,7 @@ def _part(
     # A file that states where its sensor saturates holds that sensor's values, as RAW does.
     solver.developed = degradation.is_developed and measurement.picture.saturation is None
     trust = sky_noise.trust(measurement, plane, group, degradation)
+    decay = estimate_noise.decay(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()
     checked = range(len(cuts)) if degradation.kernel.size > 1 else tiles.sample(len(cuts))
     for index, (rows, columns) in enumerate(cuts):
@@ -114,7 +115,7 @@ def _part(
             s.source / max(n - 1, 1) for s, n in zip((rows, columns), counts.shape[1:], strict=True)
         ]
         problem, frame = units.problem(
-            tile, group, measurement.limits, degradation, solver.priors, places=places
+            tile, group, measurement.limits, degradation, solver.priors, places=places, decay=decay
         )
         if (variance := measurement.impulse_variance.get((plane, group.start))) is not None:
             extra = variance[:, rows.source[:, None], columns.source] / problem.noise_level**2

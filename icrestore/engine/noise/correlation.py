@@ -8,6 +8,7 @@ from torch import Tensor
 from icrestore.engine.operators import otf
 
 LONGEST_LAG = 8  # pixels: a correlation of 0.8 has fallen under 0.01 by then
+DECAY = 1.5  # see `spectrum`
 FLOOR = 0.04  # of the mean power: no frequency is taken to be free of noise
 
 
@@ -25,10 +26,11 @@ class NoiseCorrelation(NamedTuple):
     def of(cls, numbers: tuple[float, ...] | None) -> "NoiseCorrelation | None":
         return cls(*numbers) if numbers else None
 
-    def spectrum(self, like: Tensor, decay: float = 1.5) -> Tensor:
+    def spectrum(self, like: Tensor, decay: float = DECAY) -> Tensor:
         """The noise's power on the grid of `like`, with mean 1, along each opponent axis.
 
-        Correlation falls with distance d as r^(d^decay): between an exponential and a Gaussian.
+        Correlation falls with distance d as r^(d^decay): usually between an exponential and a
+        Gaussian, and more abruptly in interpolated noise.
         """
         lags = torch.arange(-LONGEST_LAG, LONGEST_LAG + 1).abs().to(like)
 
