@@ -48,7 +48,8 @@ def _settings(result: Result) -> Iterator[str]:
         if keys := [key for key, where in report["sources"].items() if where == source]:
             yield f"{label}: " + " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
     if result.degradation.is_harmless and not result.history and "sigma_g" in result.estimated:
-        yield "there is nothing to remove, so it is as it was; --noise or --kernel overrides this"
+        if not result.warnings:  # or else they say why it was left
+            yield "there is nothing to remove, so it is as it was; --noise overrides this"
     elif (
         "kernel" in result.estimated
         and result.kernel_name == "none"

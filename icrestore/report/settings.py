@@ -50,4 +50,6 @@ def rows(entry: Entry, given: Mapping[str, Any], chosen: Mapping[str, Any]) -> I
     yield from _optics(entry, given)
     rest = {k: given[k] for k in _OTHERS if k in given and k not in report.get("optics", ())}
     for key, value in (rest | {"method": report["method"]} | dict(chosen)).items():
-        yield flag(key), _text(value), _SOURCES[FLAG if key in rest or key in chosen else None]
+        source = _SOURCES[FLAG if key in rest or key in chosen else None]
+        unused = key == "denoiser" and report.get("ignored_weights")
+        yield flag(key), _text(value), "given, but not used" if unused else source

@@ -21,7 +21,7 @@ from icrestore.paper.content.stacks import VOXEL
 from icrestore.pipeline import blocks, hedging, shading, slabs, tiles
 from icrestore.psf import diffraction
 from icrestore.psf.instrument import Microscope
-from icrestore.report import methods
+from icrestore.report import methods, settings
 from icrestore.report.entry import Entry
 
 CAMERA = {"gain": 1, "read_noise": 2}
@@ -207,6 +207,8 @@ def test_weights_for_another_kind_of_picture_get_a_warning_and_no_credit(weights
     assert any("bundled ones were used" in warning for warning in result.warnings) == ignored
     paragraph = methods.paragraph([Entry("a", None, None, result.report)], Options(), [path])
     assert (path.name in paragraph) != ignored
+    rows = settings.rows(Entry("a", None, None, result.report), {"denoiser": path.name}, {})
+    assert (("--denoiser", path.name, "given, but not used") in rows) == ignored
 
 
 def test_a_corrupted_volume_is_restored_from_its_record(cli):
