@@ -1,10 +1,16 @@
-"""The range of a volume's light, without its noise."""
+"""Levels that noise and outliers do not move."""
 
 import numpy as np
 
 BLOCK = (2, 4, 4)  # voxels that are averaged
 FLOOR, TOP = 0.02, 0.999  # quantiles of those averages
+MAD = 1.4826  # a normal variable's standard deviation, in median absolute deviations
 NOISE_BIAS = 3.9  # for normal noise: 2.05 deviations, over the median step within its lower half
+
+
+def deviation(values: np.ndarray) -> float:
+    """The standard deviation, from the median absolute deviation."""
+    return MAD * float(np.median(np.abs(values - np.median(values))))
 
 
 def levels(volume: np.ndarray) -> tuple[float, float, float]:

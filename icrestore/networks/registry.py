@@ -81,7 +81,7 @@ class _Foreign:
         return self.denoiser(x.detach(), sigma).detach()
 
 
-def _kind_and_file(name: str) -> tuple[str | None, Path]:
+def kind_and_file(name: str) -> tuple[str | None, Path]:
     prefix, _, rest = name.partition(":")
     return (prefix, Path(rest)) if prefix in published.NETWORKS else (None, Path(name))
 
@@ -96,7 +96,7 @@ def weights_digest(spec: Any) -> bytes:
         ).digest()
     if callable(spec) or (name := os.fspath(spec)) in DENOISERS:
         return b""
-    path = _kind_and_file(name)[1]
+    path = kind_and_file(name)[1]
     return provenance.shared_checksum(path).encode() if os.path.isfile(path) else b""
 
 
@@ -107,7 +107,7 @@ def _maker(spec: Any, device: torch.device) -> Maker:
     name = os.fspath(spec)
     if name in DENOISERS:
         return lambda: DENOISERS[name](device)
-    kind, path = _kind_and_file(name)
+    kind, path = kind_and_file(name)
     if not os.path.isfile(path):
         raise SettingError(
             f"--denoiser {name}: give a checkpoint file, or one of {', '.join(DENOISERS)}"

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 import icrestore
+from icrestore.engine.levels import MAD
 from icrestore.errors import need
 from icrestore.io import formats
 from icrestore.paper import data
@@ -94,7 +95,7 @@ def _dug(y: np.ndarray, x: np.ndarray) -> int:
     """Pixels that lie 5 deviations under the darkest sky within 20 pixels, and did not before."""
     smooth = ndimage.median_filter(y, 5)
     rounding = 12**-0.5 * np.array_equal(y, y.round())  # most whole counts can equal their median
-    deviation = max(1.48 * np.median(np.abs(y - smooth)), rounding)
+    deviation = max(MAD * np.median(np.abs(y - smooth)), rounding)
     lowest = ndimage.minimum_filter(smooth, 41) - 5 * deviation
     return int(((x < lowest) & (y >= lowest)).sum())
 

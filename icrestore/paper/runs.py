@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-import os
 import zlib
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ import icrestore
 from icrestore.engine.noise import Noise
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.errors import DivergenceError, IcrestoreError
-from icrestore.io import formats, store
+from icrestore.io import formats, provenance, store
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Picture
 from icrestore.layout import quantise
@@ -68,15 +67,6 @@ class Run:
         return pixels / 1e6 * (self.warm * _FAST_COST + calls * _CALL_COST)
 
 
-def _read(path: Path) -> bytes:
-    return _digest(path, path.stat().st_mtime_ns)
-
-
-@functools.cache
-def _digest(path: Path, _changed: int) -> bytes:
-    return hashlib.sha256(path.read_bytes()).digest()
-
-
 @functools.cache
 def _code() -> bytes:
     """The tuned settings live in the code, so a change to it is a change of setting."""
@@ -103,8 +93,8 @@ def _weights(run: Run) -> list[Path]:
             file, url = published.NETWORKS[name].files[3]
             paths.append(store.fetch(f"weights/{file}", url))
         elif name != "tv":
-            file = name if os.path.isfile(name) else name.partition(":")[2]
-            paths.append(registry.bundled_path(name) if name in registry.DENOISERS else Path(file))
+            file = registry.kind_and_file(name)[1]
+            paths.append(registry.bundled_path(name) if name in registry.DENOISERS else file)
     return paths
 
 
@@ -116,7 +106,7 @@ class Store:
 
     def path(self, run: Run) -> Path:
         parts = [repr(run).encode(), _code(), _inputs(run.picture, run.kernel)]
-        parts += map(_read, _weights(run))
+        parts += (provenance.shared_checksum(path).encode() for path in _weights(run))
         return self.folder / f"{hashlib.sha256(b''.join(parts)).hexdigest()[:24]}.json"
 
     def load(self, run: Run) -> dict[str, Any] | None:

@@ -6,6 +6,8 @@ pictures.
 
 import numpy as np
 
+from icrestore.engine.levels import MAD
+
 WIDEST = 3  # adjacent lines that fail together; a wider band is part of the picture
 SHORTEST = 64  # pixels, unless it is the whole line; at 32, highlights in photographs were taken
 SHORTEST_SHARE = 1 / 8  # of a line, likewise; it lets a few probes along each line find them all
@@ -30,7 +32,6 @@ NEARBY = 8  # pixels, about a small letter: a dot this near to ink as strong is 
 STROKE = 8  # pixels that make such ink; stuck ones at the rate of IMPULSES put 1.4 there
 STRIP = 2**18  # pixels that are searched at a time, to stay in the processor's cache
 SAMPLE = 2**17  # pixels from which the noise is gauged
-MAD = 1.4826  # Gaussian deviations in one median absolute deviation
 
 
 def dead_lines(channel: np.ndarray) -> np.ndarray | None:

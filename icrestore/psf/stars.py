@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 from scipy import ndimage, optimize, spatial
 
+from icrestore.engine import levels
 from icrestore.engine.stars.points import FWHM
 
 FEWEST = 3  # stars: with fewer, a double or a galaxy cannot be outvoted
@@ -45,10 +46,6 @@ class Sources:
     def psf(self) -> tuple[np.ndarray, int]:
         """The kernel, and how many stars went into it. There must be FEWEST."""
         return _psf(self)
-
-
-def _deviation(values: np.ndarray) -> float:
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def is_dark_field(frame: np.ndarray) -> bool:
@@ -138,7 +135,7 @@ def sources(frame: np.ndarray, saturation: float) -> Sources:
         light = np.where(missing, 0, frame - sky)
         smooth = ndimage.gaussian_filter(light, 1)
         detail = (smooth - ndimage.gaussian_filter(light, 3))[~missing]
-        least = max(BRIGHT * _deviation(detail[::3]), 1e-4 * float(smooth.max()))
+        least = max(BRIGHT * levels.deviation(detail[::3]), 1e-4 * float(smooth.max()))
         table = find_peaks(smooth, least, box_size=5, border_width=2)
     peaks = np.zeros((0, 2), int) if table is None else np.c_[table["y_peak"], table["x_peak"]]
     peaks = peaks[np.argsort(-smooth[*peaks.T])]
@@ -194,7 +191,7 @@ def _centred(found: Sources, star: int, radius: int) -> np.ndarray:
     smooth = ndimage.gaussian_filter(moved, found.fwhm / 4)
     rings = distance.round().astype(int)
     usual = np.asarray(ndimage.median(smooth, rings, np.arange(rings.max() + 1)))[rings]
-    scatter = _deviation(smooth[distance > radius / 2])
+    scatter = levels.deviation(smooth[distance > radius / 2])
     spoilt = missing | ((smooth > 2 * usual + 4 * scatter) & (distance > 1.5 * found.fwhm))
     spoilt = ndimage.binary_dilation(spoilt, iterations=max(round(found.fwhm / 2), 1))
     return np.where(spoilt & (missing | (distance > found.fwhm)), np.nan, moved)[3:-3, 3:-3]
@@ -210,7 +207,7 @@ def _average(stamps: np.ndarray, found: Sources) -> tuple[np.ndarray, np.ndarray
     flux = np.nansum(stamps * (distance <= found.fwhm), (1, 2))[:, None, None]
     stamps, known = stamps / flux, np.isfinite(stamps)
     outer = (stamp[(distance > 3 * found.fwhm) & np.isfinite(stamp)] for stamp in stamps)
-    noise = np.array([_deviation(values) if values.size else 1.0 for values in outer])
+    noise = np.array([levels.deviation(values) if values.size else 1.0 for values in outer])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that some pixel has no star
         mean = np.nan_to_num(np.nanmedian(stamps[:15], 0))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from icrestore.engine.levels import MAD
 from icrestore.engine.operators import fourier_filter, laplacian
 from icrestore.engine.operators.fourier import dft, inverse_dft
 from icrestore.engine.stars.fitting import (
@@ -52,7 +53,7 @@ def _new(frame: Frame, known: Points) -> Points:
     nearby = gaussian_blur(glare, camera.fwhm / 2) / camera.response.max()
     score = response / (noise + (COMPANION * gain * nearby) ** 2).sqrt()
     seen = frame.measured > 0.5
-    scatter = 1.48 * score[seen].abs().median() if seen.any() else score.new_ones(())
+    scatter = MAD * score[seen].abs().median() if seen.any() else score.new_ones(())
     peaks = (response == dilated(response, max(round(camera.fwhm / 2), 1))) & seen
     rows, columns = (peaks & (score > DETECTED * scatter.clamp(1, 1.5))).nonzero().T
     place = torch.stack([rows, columns], 1).to(frame.y)
@@ -75,7 +76,7 @@ def _widest(frame: Frame, fit: Fit) -> Tensor:
     """The excess that each may have, from how much the field's bright points differ, and from
     the glow that it stands on, whose own shape misleads the fit."""
     bright = fit.excess[(fit.significance > BRIGHT) & (fit.excess < RESOLVED[1])]
-    scatter = 1.48 * float((bright - bright.median()).abs().median()) if len(bright) > 4 else 0
+    scatter = MAD * float((bright - bright.median()).abs().median()) if len(bright) > 4 else 0
     over = (3 * frame.glow(fit.points) / (fit.points.flux * frame.camera.response.max())).relu()
     over = over * (over < 1)  # a faint point on a galaxy is more likely a clump
     return (max(4 * scatter, RESOLVED[0]) + over).clamp_max(RESOLVED[1])

@@ -6,6 +6,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from icrestore.engine.levels import MAD
 from icrestore.engine.operators import fourier_filter
 from icrestore.engine.padding import fill
 from icrestore.engine.problem import Problem
@@ -15,7 +16,6 @@ from icrestore.engine.stars.points import FWHM, Points
 
 NARROWING = 0.5  # a star's FWHM after, over that before
 NARROWEST = 1.3  # pixels: a narrower Gaussian would lose its sub-pixel place
-MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 WING_ERROR = 0.1  # the share of the wings that is taken to be wrong, unless bright stars show it
 COHERENCE = 8  # a PSF's error has one sign over many pixels, so it shows more than noise does
 OVER_GLOW, OVER_NOISE = 40, 3  # where a star is not so far over these, leftovers are not its own
@@ -50,7 +50,7 @@ class Layers:
         """How wrong the stars' image may be, from what is left of the brightest cores and wings."""
         frame, glare, wings = self.frame, self.glare.relu(), self.wings
         left = (frame.y - glare - frame.under(glare, glare)[0]).abs()
-        left = (left - MEDIAN_DEVIATION * frame.noise.sqrt()) / glare
+        left = (left - frame.noise.sqrt() / MAD) / glare
         usable = (frame.measured > 0.5) & ~frame.near_clipped
 
         def share(where: Tensor, usual: float) -> float:
