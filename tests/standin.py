@@ -9,12 +9,22 @@ import contextlib
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
 TRANSFERS = (aten._to_copy.default, aten.copy_.default)
 INDEXING = (aten.index.Tensor, aten.index_put_.default, aten.index_put.default)
+
+
+def mapped(kind, change, value):
+    """Changes each tensor of that kind. torch's own pytrees would double the time of a test."""
+    if isinstance(value, kind):
+        return change(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([mapped(kind, change, item) for item in value])
+    if isinstance(value, dict):
+        return {key: mapped(kind, change, item) for key, item in value.items()}
+    return value
 
 
 class Resident(torch.Tensor):
@@ -42,8 +52,8 @@ class Rules(TorchDispatchMode):
         self.capacity, self.convolutions = capacity, 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
+        kwargs, tensors = dict(kwargs or {}), []
+        mapped(torch.Tensor, tensors.append, (args, kwargs))
         resident = {id(t.held): t for t in tensors if isinstance(t, Resident)}
         strays = [t for t in tensors if not isinstance(t, Resident) and t.ndim]
         if func in INDEXING and isinstance(args[0], Resident):
@@ -53,7 +63,7 @@ class Rules(TorchDispatchMode):
         stays = bool(resident) and func is not aten.copy_.default
         if kwargs.get("device") is not None:
             stays, kwargs["device"] = kwargs["device"] == DEVICE, torch.device("cpu")
-        plain_args, kwargs = tree_map_only(Resident, lambda t: t.held, (args, kwargs))
+        plain_args, kwargs = mapped(Resident, lambda t: t.held, (args, kwargs))
         result = func(*plain_args, **kwargs)
         self.convolutions += stays and func is aten.convolution.default
 
@@ -64,7 +74,7 @@ class Rules(TorchDispatchMode):
                 raise torch.OutOfMemoryError("the stand-in device is out of memory")
             return Resident(t.resolve_conj().resolve_neg()) if stays else t
 
-        return tree_map_only(torch.Tensor, placed, result)
+        return mapped(torch.Tensor, placed, result)
 
 
 class Uploads(TorchFunctionMode):
@@ -75,7 +85,7 @@ class Uploads(TorchFunctionMode):
         if func is torch.Tensor.tolist:
             return args[0].cpu().tolist()
         if func is torch.Tensor.quantile and args[0].is_meta:  # torch's own, for each device
-            return func(*tree_map_only(Resident, torch.Tensor.cpu, args), **kwargs).to(DEVICE)
+            return func(*mapped(Resident, torch.Tensor.cpu, args), **kwargs).to(DEVICE)
         if func is torch.Tensor.new_tensor and args[0].is_meta:
             return torch.tensor(args[1], **({"dtype": args[0].dtype} | kwargs)).to(DEVICE)
         if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
