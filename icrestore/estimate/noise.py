@@ -63,7 +63,8 @@ def _law(points: Points, known: Known, photons: bool, lowest: float) -> Law:
 def _photon_noise(law: Law, points: Points, known: Known) -> tuple[Noise, float]:
     """An offset and read noise add up alike, so only what read noise cannot explain is offset."""
     slope = max(law.slope, 1e-4 * float(np.median(points.variance)))
-    read = max(law.intercept, 0)
+    # A fit that ends on its bound stops a hair above zero, which would be printed.
+    read = law.intercept if law.intercept > 1e-6 * points.variance.min() else 0.0
     if "sigma_g" in known.parameters:
         read = (known.parameters["sigma_g"] / 255) ** 2
     elif law.intercept < 0:

@@ -4,7 +4,9 @@ from scipy import ndimage
 
 import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian, corrupt, restore
-from icrestore.estimate import regions
+from icrestore.estimate import noise as noise_fits
+from icrestore.estimate import regions, variance
+from icrestore.estimate.blocks import Sample
 
 
 def estimated(y, **how):
@@ -114,3 +116,12 @@ def test_a_small_soft_picture_is_sharpened(photo, corner):
     window = np.s_[corner[0] : corner[0] + 96, corner[1] : corner[1] + 96]
     y = corrupt(photo, kernel="gaussian:1.5", noise=Gaussian(3))[window]
     assert (restore(y).image - photo[window]).std() < 0.8 * (y - photo[window]).std()
+
+
+def test_a_read_noise_that_ends_on_its_bound_is_zero():
+    mean = np.linspace(0.1, 1, 8)
+    points = variance.Points(np.zeros(8, int), mean, 0.01 * mean**1.1, np.full(8, 0.02))
+    sample = Sample(np.broadcast_to(mean, (1, 1, 8, 8)), -np.inf, np.inf)
+    found = noise_fits.fit(points, sample, noise_fits.Known("pg", {}, True, None, None), None, None)
+    assert found.noise.sigma_g == 0
+    assert found.noise.sigma_p == pytest.approx(107, rel=0.1)
