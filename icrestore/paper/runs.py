@@ -93,8 +93,8 @@ def _weights(run: Run) -> list[Path]:
             file, url = published.NETWORKS[name].files[3]
             paths.append(store.fetch(f"weights/{file}", url))
         elif name != "tv":
-            file = registry.kind_and_file(name)[1]
-            paths.append(registry.bundled_path(name) if name in registry.DENOISERS else file)
+            given = registry.kind_and_file(name)[1]
+            paths.append(registry.bundled_path(name) if name in registry.DENOISERS else given)
     return paths
 
 
