@@ -12,17 +12,20 @@ from icrestore.engine import misfit
 from icrestore.engine.problem import Problem
 
 SIDE = 32  # of the windows, which overlap by half
-PEAK = 20  # times the spectrum's level, which noise passes in one bin in 500 million
+# Times the spectrum's level: a wave of 0.6 deviations. Fainter ones are often interference, and
+# would come back in patches.
+PEAK = 60
 HALF = SIDE // 2
 
 
 def _peaks(spectra: Tensor) -> Tensor:
-    """1 at and beside each peak. A bin is held against the higher of its row's and its column's
-    level, so that a sensor's banding makes none."""
+    """True at and beside each peak, but for those on the axes: stripes that follow the rows or
+    the columns are more often a sensor's banding than the scene."""
     power = torch.view_as_real(spectra).square().sum(-1) / HALF**2
     log_power = (power + 1e-12).log()
-    level = torch.maximum(log_power.mean(-1, keepdim=True), log_power.mean(-2, keepdim=True))
-    found = power > PEAK * (level + misfit.EULER).exp().clamp_min(1)
+    level = (log_power.mean((-2, -1), keepdim=True) + misfit.EULER).exp().clamp_min(1)
+    on_axes = torch.maximum(power[..., :1, :], power[..., :1])  # what a stripe leaks is less
+    found = power > torch.maximum(PEAK * level, on_axes)
     for axis in (-2, -1):
         found = found | found.roll(1, axis) | found.roll(-1, axis)
     return found

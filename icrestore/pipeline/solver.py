@@ -98,7 +98,8 @@ class Solver:
         """A network that was trained for just such denoising, its stages, and the problem as it
         was trained to take it. The user's own weights do everything."""
         usual = self.options.method == FAST and not self.options.iterations
-        if not usual or self.priors.own_fast or not engine.is_denoising(problem):
+        is_plain = engine.is_denoising(problem) and problem.mask is None
+        if not usual or self.priors.own_fast or not is_plain:
             return None
         if problem.y.shape[1] == 3 and self.developed:
             return self.priors.camera, CAMERA_STAGES, dataclasses.replace(problem, clipped=None)

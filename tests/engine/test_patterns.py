@@ -15,7 +15,7 @@ def denoising(y, noise):
     return Problem(y, blur_operator(torch.ones(1, 1), y.shape[2:]), noise, 0.5)
 
 
-@given(st.floats(0.1, 0.5), st.floats(-0.5, 0.5), st.integers(70, 100), st.integers(70, 100))
+@given(st.floats(0.1, 0.9), st.floats(0.1, 0.45), st.integers(70, 100), st.integers(70, 100))
 def test_a_grating_that_was_removed_comes_back(across, down, h, w):
     rows, columns = torch.meshgrid(torch.arange(h), torch.arange(w), indexing="ij")
     wave = 0.08 * (2 * torch.pi * (across * columns + down * rows)).cos()
@@ -41,14 +41,23 @@ def test_a_sensors_banding_hardly_comes_back(banding):
     assert back.square().mean() < 0.05 * bands.square().mean()
 
 
-@pytest.mark.parametrize("side", [24, 60])
+@pytest.mark.parametrize("amplitude", [0.3, 1, 2])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_odd_and_even_lines_do_not_come_back(amplitude, axis):
+    flat, lines = torch.full((1, 1, 96, 96), 0.5), torch.from_numpy(np.indices((96, 96))[axis])
+    y = flat + 0.04 * (amplitude * (-1.0) ** lines + torch.randn_like(flat))
+    assert not patterns.lost(denoising(y, Gaussian(255 * 0.04)), flat).any()
+
+
+@pytest.mark.parametrize(("side", "corner"), [(24, 0.5), (60, 0.5), (60, np.nan)])
 @pytest.mark.parametrize("colour", [False, True])
-def test_a_one_pixel_checkerboard_survives_denoising(photo, side, colour):
+def test_a_one_pixel_checkerboard_survives_denoising(photo, side, corner, colour):
     x = 0.15 + 0.7 * photo[:128, :128]
     board = 0.1 * (-1.0) ** np.indices((side, side)).sum(0)
     x[10 : 10 + side, 10 : 10 + side] = 0.5 + board[..., None]
     x = x if colour else x.mean(2)
     y = x + np.random.default_rng(0).normal(0, 20 / 255, x.shape)
-    image = icrestore.restore(y, kernel=None, noise=Gaussian(20)).image
+    y[-1, -1] = corner
+    image = icrestore.restore(y, kernel="none", noise=Gaussian(20)).image
     patch = np.atleast_3d(image)[10 : 10 + side, 10 : 10 + side].mean(2)
     assert (patch * board)[4:-4, 4:-4].mean() / 0.1**2 == pytest.approx(1, abs=0.15)

@@ -43,7 +43,7 @@ def test_the_decay_of_filtered_noise_is_found(photo, kind, least, most):
 
 def test_interpolated_noise_is_removed_better_with_its_own_decay(photo, monkeypatch):
     x, y, r = measured(photo, enlarged)
-    settings = {"kernel": None, "noise": icrestore.Gaussian(0.05 * 255), "correlation": (r, r)}
+    settings = {"kernel": "none", "noise": icrestore.Gaussian(0.05 * 255), "correlation": (r, r)}
     fitted = icrestore.restore(y, reference=x, **settings).report["psnr"]
     monkeypatch.setattr(estimate_noise, "decay", lambda *_: DECAY)
     assert fitted > icrestore.restore(y, reference=x, **settings).report["psnr"] + 0.05
@@ -55,5 +55,7 @@ def test_small_and_riddled_pictures_take_a_correlation(shape, missing):
     rng = np.random.default_rng(0)
     y = rng.normal(0.5, 0.05, shape)
     y[rng.random(shape) < missing] = np.nan
-    result = icrestore.restore(y, kernel=None, noise=icrestore.Gaussian(13), correlation=(0.2, 0.2))
+    result = icrestore.restore(
+        y, kernel="none", noise=icrestore.Gaussian(13), correlation=(0.2, 0.2)
+    )
     assert np.nanstd(result.image) < 0.7 * np.nanstd(y)

@@ -29,9 +29,9 @@ BFLOAT16_FROM = 10 / 255  # below this noise, rounding to 8 bits starts to show
 
 
 def is_denoising(problem: Problem) -> bool:
-    """Whether it asks for nothing else, of a picture that was measured everywhere."""
+    """Whether it asks for nothing else, of a picture."""
     plain = problem.operator.scale == 1 and not problem.operator.support_radius
-    return plain and not problem.is_volume and problem.mask is None
+    return plain and not problem.is_volume
 
 
 def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
