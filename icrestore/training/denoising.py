@@ -1,4 +1,4 @@
-"""Trains `grey`: `fast`, specialised for denoising one channel. Half of what it sees is as soft and
+"""Trains `grey`: `fast`, specialised for denoising one channel. Most of what it sees is as soft and
 as finely mottled as a microscope's frames are, which a prior for photographs paints over."""
 
 from collections import deque
@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from icrestore.engine.noise import Noise, PoissonGaussian
-from icrestore.engine.noise.correlation import NoiseCorrelation
-from icrestore.engine.operators import blur_operator
+from icrestore.engine.noise.correlation import DECAY, NoiseCorrelation
+from icrestore.engine.operators import blur_operator, fourier_filter
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers.unrolled import GREY_STAGES
 from icrestore.training import problems, sensors
@@ -20,13 +20,16 @@ from icrestore.training.scores import device_of, log_error, psnr
 from icrestore.training.synthetic import log_uniform
 
 COUNT, SIDE, RIM = 5, 72, 4  # the RIM is cut off after resizing and smoothing
-MICROSCOPES, VALIDATION_BATCHES = 0.5, 24  # the first is their share of the batches
+MICROSCOPES, VALIDATION_BATCHES = 0.65, 24  # the first is their share of the batches
 
 
 def _specimen(patches: Patches) -> np.ndarray:
-    """A real frame at another magnification, or any scene as if it glowed under an objective."""
-    rng, side = patches.rng, SIDE + 2 * RIM
-    if rng.random() < 0.75:
+    """A drawn section, a real frame at another magnification, or any scene as if it glowed under
+    an objective."""
+    rng, side, kind = patches.rng, SIDE + 2 * RIM, patches.rng.random()
+    if kind < 0.45:
+        x = patches.section(side)
+    elif kind < 0.9:
         shrunk = log_uniform(rng, 0.7, 2.2)
         x = patches.micrograph(round(side * shrunk))[..., None]
         x = sensors.resized(np.ascontiguousarray(x), side, Image.Resampling.BICUBIC)[..., 0]
@@ -53,6 +56,16 @@ def _detector(rng: problems.Rng, x: Tensor, generator: torch.Generator) -> tuple
     return noise, torch.from_numpy(signal + read).float() - x
 
 
+def _correlated(rng: problems.Rng, error: Tensor) -> tuple[Tensor, Tensor]:
+    """Also returns the spectrum that a solver is told of, whose decay is mostly an estimate."""
+    correlation, decay = problems.random_correlation(rng), log_uniform(rng, 1, 3)
+    if decay > 2 and max(correlation[:2]) > 0.7:  # no noise is both so smooth and so abrupt
+        decay = 2
+    told = decay * rng.lognormal(0, 0.1) if decay > 2 or rng.random() < 0.7 else DECAY
+    actual = correlation.spectrum(error, decay)
+    return fourier_filter(error, actual.sqrt()), correlation.spectrum(error, told)
+
+
 def random_frames(
     patches: Patches, device: torch.device, microscope: bool
 ) -> tuple[Problem, Tensor]:
@@ -71,7 +84,7 @@ def random_frames(
         error = noise.sample(x, generator) - x
     kind, spectrum = rng.random(), None
     if kind < 0.27:
-        error, spectrum = problems.correlated(rng, error, problems.random_correlation(rng))
+        error, spectrum = _correlated(rng, error)
     elif kind < (0.6 if microscope else 0.35):  # too slight for the estimator to report
         error, _ = problems.correlated(rng, error, NoiseCorrelation(*rng.uniform(0, 0.1, 2)))
     scales = torch.tensor(rng.lognormal(0, 0.15, (COUNT, 1, 1, 1))).float()

@@ -12,7 +12,7 @@ from torch import Tensor
 from icrestore.errors import IcrestoreError, SettingError
 from icrestore.io import folders, formats
 from icrestore.layout import Layout, quantise
-from icrestore.training import scenes, soft_scenes
+from icrestore.training import scenes, sections, soft_scenes
 from icrestore.training.synthetic import dark_field, dead_leaves
 
 HELD_OUT = 24  # every 24th picture is kept for validation
@@ -105,6 +105,7 @@ class Patches:
         photos = [p for p, is_grey in zip(photos, grey, strict=True) if not is_grey] or photos
         self.sharp = scenes.Gallery(scenes.SHARP, photos)
         self.soft = scenes.Gallery(soft_scenes.SOFT, photos)
+        self.sections = scenes.Gallery({sections.section: 1}, photos)
         self.sources = [
             photos,
             [reduced(p, rng.uniform(1.3, 2.5)) for p in photos],
@@ -150,6 +151,11 @@ class Patches:
             source = [self.soft.pick(rng)]
         patch = self._crop(source, size)[:, :: rng.choice([1, -1]), rng.integers(3)]
         return np.rot90(patch, int(rng.integers(4)))
+
+    def section(self, size: int) -> np.ndarray:
+        """A (row, column) patch of a drawn optical section."""
+        patch = 255 * self._crop([self.sections.pick(self.rng)], size)[..., 0]
+        return np.rot90(patch[:, :: self.rng.choice([1, -1])], int(self.rng.integers(4)))
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:
         """The most contrasty of a few: flat patches teach little and hardly count in a score."""

@@ -15,7 +15,7 @@ import icrestore
 from icrestore.cli.app import run
 from icrestore.estimate.assessor_net import BLUR_KINDS, NOISE_KINDS
 from icrestore.networks import registry, winograd
-from icrestore.training import loop, pictures, problems, regularising, scenes, soft_scenes
+from icrestore.training import loop, pictures, problems, regularising, scenes, sections, soft_scenes
 from icrestore.training.__main__ import app
 from icrestore.training.captures import SENSORS, random_capture
 from icrestore.training.learners import assistants
@@ -128,6 +128,15 @@ def test_drawn_scenes_are_pictures(photo, scene):
     drawn = [scene(np.random.default_rng(n), (photo * 255).astype("u1")) for n in range(3)]
     assert {(x.shape, x.dtype.name) for x in drawn} == {((scenes.SIZE, scenes.SIZE, 3), "uint8")}
     assert max(x.std() for x in drawn) > 2
+
+
+@pytest.mark.parametrize("stain", sections.STAINS, ids=lambda f: f.__name__)
+def test_drawn_sections_glow_and_show_something(stain, monkeypatch):
+    monkeypatch.setattr(sections, "STAINS", [stain])
+    for seed in range(3):
+        x = sections.section(np.random.default_rng(seed), None)
+        assert x.shape == (sections.SIDE, sections.SIDE, 1)
+        assert 0 < x.min() < 0.8 < x.max() < 1.11
 
 
 @pytest.mark.parametrize("sensor", [entry[0] for entry in SENSORS if entry[0]])
