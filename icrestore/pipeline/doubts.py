@@ -1,6 +1,5 @@
 """Holds the user's noise and kernel against the picture. They are obeyed whatever is found."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
@@ -89,9 +88,8 @@ def of_orientation(measurement: Measurement, used: Degradation, priors: Priors) 
 
     def cleanest(part: trial.Crop, stages: int) -> tuple[float, str]:
         """The turn with the least roughness, as a share of the given kernel's."""
-        given = part.roughness(own, stages)
-        turned = ((dataclasses.replace(own, kernel=k), name) for name, k in tried.items())
-        return min((part.roughness(blur, stages) / given, name) for blur, name in turned)
+        given, *turned = part.roughness(own, [own.kernel, *tried.values()], stages)
+        return min((value / given, name) for value, name in zip(turned, tried, strict=True))
 
     if cleanest(crop.one_channel(), 1)[0] > WORTH_A_TRIAL:
         return

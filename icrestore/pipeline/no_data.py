@@ -29,15 +29,16 @@ def _marked(channel: np.ndarray) -> np.ndarray | None:
     bounds = np.iinfo(channel.dtype)
     sample = channel[:: 1 + channel.size // SAMPLE]
     low, high = _ends(channel)
-    sample = sample[(sample > low) & (sample < high)].astype(np.float64)
-    levels = np.unique(sample)
+    sample = sample[(sample > low) & (sample < high)]
+    ordered = np.sort(sample, kind="stable").astype(np.float64)  # a radix sort, for short integers
+    levels = ordered[np.diff(ordered, prepend=-np.inf) > 0]
     if len(levels) < 2:
         return None
     spacing, mask = np.median(np.diff(levels)), None
     for value, other, quantile in ((low, high, TAIL), (high, low, 1 - TAIL)):
         if value not in (*MARKERS, bounds.min, bounds.max):
             continue
-        tail = np.quantile(sample, quantile)
+        tail = ordered[round(quantile * (len(ordered) - 1))]
         if not _is_far(value, levels[0 if value == low else -1], tail, spacing):
             continue
         pile = channel == value  # the sample may have missed the values that are nearest

@@ -1,13 +1,16 @@
 """Quick restorations of a telling crop, to hold one degradation against another."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from icrestore.degradation import Degradation
-from icrestore.engine.solvers.solve import fast, without_highlights
+from icrestore.engine.operators.convolution import support_radius
+from icrestore.engine.solvers.solve import fast, has_highlights, without_highlights
 from icrestore.estimate import regions
 from icrestore.networks.registry import Priors
 from icrestore.pipeline.normalisation import Normalisation, is_flat
@@ -50,27 +53,48 @@ class Crop:
         group = slice(self.group.start + index, self.group.start + index + 1)
         return dataclasses.replace(self, counts=self.counts[index : index + 1], group=group)
 
-    def _slopes(self, degradation: Degradation, stages: int, lights: bool) -> tuple[Tensor, float]:
-        """Those of the result, as it would be stored, and the noise's level."""
-        opened = dataclasses.replace(degradation, boundary="open")
+    def _slopes(
+        self, degradation: Degradation, kernels: Sequence[np.ndarray], stages: int, lights: bool
+    ) -> tuple[Tensor, float]:
+        """Those of each kernel's result, as it would be stored, and the noise's level. With
+        `lights`, any lamps are taken out first, which takes one kernel at a time."""
+        kernel, margins = (kernels[0], None) if len(kernels) == 1 else _batch(kernels)
+        opened = dataclasses.replace(degradation, boundary="open", kernel=kernel)
         parts = self.counts, self.group, self.limits, opened, self.priors
-        problem, frame = self.units.problem(*parts, places=self.places)
+        problem, frame = self.units.problem(*parts, margins, self.places)
+        if lights and len(kernels) > 1 and has_highlights(problem):
+            each = [self._slopes(degradation, [one], stages, lights)[0] for one in kernels]
+            return torch.cat(each), problem.noise_level
+        problem = dataclasses.replace(problem, y=problem.y.repeat(len(kernels), 1, 1, 1))
         problem, added = without_highlights(problem, self.priors.fast) if lights else (problem, 0)
         x = (fast(self.priors.fast, problem, stages) + added)[frame]
         white = float(self.units.to_working(np.array(self.limits))[1]) if lights else np.inf
         x = x.clamp_max(white).mean(1)
         return x.diff(dim=1)[:, :, 1:].hypot(x.diff(dim=2)[:, 1:]), problem.noise_level
 
-    def roughness(self, degradation: Degradation, stages: int) -> float:
-        """The mean of the slopes' square roots. It is least for few, sharp edges, and a wrong
-        kernel adds ghosts and ringing to those. Lamps would ring under the right kernel too, so in
-        a dark scene they are taken out; on a page, what is clipped is only paper."""
+    def roughness(
+        self, degradation: Degradation, kernels: Sequence[np.ndarray], stages: int
+    ) -> list[float]:
+        """For each kernel, the mean of the slopes' square roots. It is least for few, sharp edges,
+        and a wrong kernel adds ghosts and ringing to those. Lamps would ring under the right kernel
+        too, so in a dark scene they are taken out; on a page, what is clipped is only paper."""
         is_dark = bool(np.nanmedian(self.counts) < DARK * self.limits[1] < np.inf)
-        slopes, noise = self._slopes(degradation, stages, lights=is_dark)
-        return float((slopes + 0.1 * noise).sqrt().mean())
+        slopes, noise = self._slopes(degradation, kernels, stages, lights=is_dark)
+        return (slopes + 0.1 * noise).sqrt().mean((1, 2)).tolist()
 
     def edges(self, degradation: Degradation, stages: int) -> float:
         """A soft count of the pixels at edges. A tone curve changes their contrast, so that must
         not count."""
-        squares = self._slopes(degradation, stages, lights=True)[0].square()
+        squares = self._slopes(degradation, [degradation.kernel], stages, lights=True)[0].square()
         return float((squares / (squares + EDGE**2)).mean())
+
+
+def _batch(kernels: Sequence[np.ndarray]) -> tuple[np.ndarray, list[int]]:
+    """The kernels as (batch, 1, row, column), about their centres, and margins that suit all."""
+    radius = max(max(kernel.shape) for kernel in kernels) // 2
+    squares = [
+        np.pad(kernel, [(radius - n // 2, radius - (n - 1) // 2) for n in kernel.shape])
+        for kernel in kernels
+    ]
+    margins = np.max([support_radius(torch.from_numpy(square)) for square in squares], 0)
+    return np.stack(squares)[:, None], margins.tolist()

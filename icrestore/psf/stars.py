@@ -9,6 +9,7 @@ import math
 import warnings
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, optimize, spatial
 
 from icrestore.engine import levels
@@ -57,7 +58,9 @@ def is_dark_field(frame: np.ndarray) -> bool:
     if not seen.all():
         crop = np.where(seen, crop, np.median(frame[known][::7]))
     smooth = ndimage.uniform_filter(crop.astype(np.float32), 3)
-    around = ndimage.median_filter(smooth[::4, ::4], 7).repeat(4, 0).repeat(4, 1)
+    windows = sliding_window_view(np.pad(smooth[::4, ::4], 3, "symmetric"), (7, 7))
+    medians = np.sort(windows.reshape(*windows.shape[:2], 49))[..., 24]  # quicker than SciPy's
+    around = medians.repeat(4, 0).repeat(4, 1)
     low, high = np.quantile(smooth - around[: len(crop), : crop.shape[1]], [0.0005, 0.9995])
     return bool(high > SKEWED * -low)
 
