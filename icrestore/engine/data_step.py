@@ -1,5 +1,6 @@
 """The weighted least-squares step under a blur."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -51,30 +52,46 @@ def _usual(weight: Tensor) -> Tensor:
     return (weight.detach().sum(each, keepdim=True) / measured).clamp_min(1e-12)
 
 
-def _uneven(
-    b: Tensor, signal: Tensor, mean: Tensor, excess: Tensor, steps: int, tolerance: float
-) -> Tensor:
-    """The u with (1 / signal + mean + excess) u = b. All but `excess` are in the Fourier domain.
-
-    The unknown is scaled so that the system is the identity where `excess` is zero, and so that
-    the plain inner product counts each bin that the half spectrum leaves out.
+@dataclasses.dataclass(frozen=True)
+class Uneven:
+    """(I + root excess root) t = root b: the data step, scaled to be the identity where the weights
+    are even. `root` is a Fourier multiplier along opponent colour axes, and the rest are pictures.
     """
-    shape, index = grid(excess), torch.arange(b.shape[-1], device=b.device)
-    mirrored = 2.0 - ((index == 0) | (2 * index == shape[-1])).to(signal.dtype)
-    root = (signal / (mean * signal + 1)).sqrt()
-    into, out_of = (  # for real and imaginary parts: broadcasting over two values is slow
-        torch.stack([factor, factor], -1)
-        for factor in (root * mirrored.sqrt(), root / mirrored.sqrt())
-    )
 
-    def apply(t: Tensor) -> Tensor:
-        change = from_opponent(inverse_dft(torch.view_as_complex(out_of * t), shape))
-        weighted = dft(to_opponent(excess * change), shape)
-        return torch.addcmul(t, into, torch.view_as_real(weighted))
+    b: Tensor
+    excess: Tensor  # each weight, less the usual one
+    root: Tensor
+    steps: int
+    tolerance: float
 
-    enough = tolerance * b.shape[1] * math.prod(shape) ** 2
-    solved = conjugate_gradients(apply, into * torch.view_as_real(b), steps, enough=enough)
-    return torch.view_as_complex(out_of * solved)
+    @property
+    def enough(self) -> float:
+        """The tolerance, for a sum over the whole spectrum."""
+        return self.tolerance * self.b.shape[1] * math.prod(grid(self.b)) ** 2
+
+    def spectrum(self) -> Tensor:
+        """That of t. It is solved for in a scale at which the plain inner product counts each bin
+        that the half spectrum leaves out."""
+        shape = grid(self.b)
+        b = dft(to_opponent(self.b), shape)
+        index = torch.arange(b.shape[-1], device=b.device)
+        counted = (2.0 - ((index == 0) | (2 * index == shape[-1])).to(self.b.dtype)).sqrt()
+        into, out_of = (  # for real and imaginary parts: broadcasting over two values is slow
+            torch.stack([factor, factor], -1)
+            for factor in (self.root * counted, self.root / counted)
+        )
+
+        def apply(t: Tensor) -> Tensor:
+            change = from_opponent(inverse_dft(torch.view_as_complex(out_of * t), shape))
+            weighted = dft(to_opponent(self.excess * change), shape)
+            return torch.addcmul(t, into, torch.view_as_real(weighted))
+
+        t = conjugate_gradients(apply, into * torch.view_as_real(b), self.steps, enough=self.enough)
+        return torch.view_as_complex(t) * (1 / counted)
+
+
+# A quicker way to the picture whose spectrum is t's times a multiplier. It may decline, with None.
+Shortcut = Callable[[Uneven, Tensor], Tensor | None]
 
 
 def data_step(
@@ -85,6 +102,7 @@ def data_step(
     steps: int,
     spectrum: Tensor | None = None,
     tolerance: float = 0.0,
+    shortcut: Shortcut | None = None,
 ) -> Tensor:
     """The d that minimises |A d - residual|^2 / noise + |d|^2 / prior.
 
@@ -96,23 +114,23 @@ def data_step(
     """
     shape = grid(residual)
     mean = _usual(weight) if steps else weight[:, *[slice(1)] * (residual.ndim - 1)]
-    signal, whiten = a.push(prior), None
+    signal, whiten = a.push(prior), prior.new_ones(())
     if spectrum is not None:
         signal, whiten = signal / spectrum, spectrum.rsqrt()
     if steps:
-        if whiten is not None:
+        if spectrum is not None:
             residual = from_opponent(fourier_filter(to_opponent(residual), whiten))
-        dual = dft(to_opponent(weight * residual), shape)
         signal = signal + 1e-3 / mean
-        dual = (
-            _uneven(dual, signal, mean, (weight - mean).expand_as(residual), steps, tolerance)
-            / signal
-        )
+        root = (signal / (mean * signal + 1)).sqrt()
+        system = Uneven(weight * residual, weight - mean, root, steps, tolerance)
+        gain = root / signal * whiten
+        if shortcut and a.scale == 1:
+            change = shortcut(system, a.adjoint_dft(gain * prior))
+            if change is not None:
+                return change
+        dual = system.spectrum() * gain
     else:
-        share = mean / (mean * signal + 1)
-        dual = dft(to_opponent(residual), shape) * (share if whiten is None else share * whiten)
-    if whiten is not None:
-        dual = dual * whiten
+        dual = dft(to_opponent(residual), shape) * (mean / (mean * signal + 1) * whiten**2)
     return from_opponent(inverse_dft(a.adjoint_dft(dual) * prior, a.shape))
 
 

@@ -1,9 +1,21 @@
-"""Keeps torch's global settings from changing what is computed."""
+"""What precision the processor has, and guards against torch's global settings changing it."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import torch
+
+
+@functools.cache
+def processor_has(*instructions: str) -> bool:
+    """Any of these, as torch names them. An older torch does not say."""
+    found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    return any(map(found.get, instructions))
+
+
+def has_bfloat16() -> bool:
+    return processor_has("avx512_bf16", "amx_bf16")
 
 
 @contextlib.contextmanager

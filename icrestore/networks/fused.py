@@ -11,9 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from icrestore.engine.data_step import Uneven
 from icrestore.engine.priors import volume_unet
-from icrestore.engine.priors.unet import Block, UNet
-from icrestore.networks import compiled, winograd
+from icrestore.engine.priors.unet import Block, Memory, UNet
+from icrestore.engine.solvers.unrolled import UnrolledNet
+from icrestore.networks import compiled, folding, fourier, int8, winograd
+
+INT8_FROM = 100_000  # pixels; on fewer, rounding would save under a tenth of a second
 
 
 def applies(x: Tensor, weight: Tensor, *others: Tensor) -> bool:
@@ -110,26 +114,46 @@ class FusedVolumeBlock(volume_unet.Block):
         return winograd.convolve(x, self.lateral.filters(), torch.cat([0 * shift, shift], 1))
 
 
-BLOCKS: dict[type, type] = {Block: FusedBlock, volume_unet.Block: FusedVolumeBlock}
+class FusedUNet(UNet):
+    def stage(
+        self, picture: Tensor, embedding: Tensor, last: Memory, quarters: int, bfloat16: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        """In int8, or else in float32, which is quicker here than torch's bfloat16."""
+        if not applies(picture, self.head.weight, picture, embedding):
+            return super().stage(picture, embedding, last, quarters, bfloat16=False)
+        x = folding.fold(picture, "replicate", quarters)
+        if len(x) == 1 and picture[0, 0].numel() >= INT8_FROM and int8.is_available():
+            out, features = int8.forward(self, x, embedding, last)
+        else:
+            out, features = self(x, embedding, last.recalled())
+        return folding.unfold(out, quarters), features
 
 
-def fuse(unet: UNet | volume_unet.VolumeUNet) -> None:
-    """For a U-Net of relu or silu. Its weights and their names stay as they are."""
+def _data_step(system: Uneven, finish: Tensor) -> Tensor | None:
+    takes = applies(system.b, system.root, system.b, system.excess, finish)
+    return fourier.solve(system, finish) if takes and fourier.suits(system.b) else None
+
+
+FUSED: dict[type, type] = {UNet: FusedUNet, Block: FusedBlock, volume_unet.Block: FusedVolumeBlock}
+
+
+def fuse(net: nn.Module) -> None:
+    """For U-Nets of relu or silu. Their weights and their names stay as they are."""
     if (library := compiled.library()) is None:
         return
     if not library.is_threaded() and torch.get_num_threads() > 2:  # torch's threads are quicker
         return
-    unet.is_fused = True
-    for layer in unet.modules():
+    if isinstance(net, UnrolledNet):
+        net.shortcut = _data_step
+    for layer in net.modules():
         if winograd.suits(layer):
             layer.__class__ = FusedConvolution
-        elif type(layer) in BLOCKS:
-            layer.__class__ = BLOCKS[type(layer)]
+        elif type(layer) in FUSED:
+            layer.__class__ = FUSED[type(layer)]
 
 
 def unfuse(unet: UNet) -> None:
     """Leaves every layer to torch, as forward-mode derivatives, `torch.func` and tracing need."""
-    unet.is_fused = False
     for layer in unet.modules():
-        if isinstance(layer, FusedConvolution | FusedBlock):
+        if isinstance(layer, FusedConvolution | FusedBlock | FusedUNet):
             layer.__class__ = type(layer).__bases__[0]

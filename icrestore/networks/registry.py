@@ -39,7 +39,7 @@ def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Ne
     with torch.random.fork_rng([]), torch.inference_mode(False):
         net = checkpoints.install(kind(), checkpoints.read(path), path, device)
     if isinstance(net, UnrolledNet | GradientStepNet) and device.type == "cpu":
-        fused.fuse(net.unet)
+        fused.fuse(net)
     elif isinstance(net, VolumeNet) and device.type == "cpu":
         fused.fuse(net.prior)
     return net

@@ -4,13 +4,12 @@ torch's CPU backend convolves directly; Winograd's algorithm needs a quarter of 
 multiplications. See `compiled` for how it is built.
 """
 
-import ctypes
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from icrestore.networks.compiled import library
+from icrestore.networks.compiled import call, library
 
 _G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 _TRANSFORM = torch.kron(_G, _G)
@@ -30,8 +29,7 @@ def suits(layer: nn.Module) -> bool:
 
 def _call(name: str, x: Tensor, others: tuple[Tensor | None, ...], *numbers: int) -> None:
     n, channels, h, w = x.shape
-    pointers = (ctypes.c_void_p(None if t is None else t.data_ptr()) for t in (x, *others))
-    getattr(library(), name)(*pointers, n, h, w, channels, *numbers)
+    call(name, (x, *others), n, h, w, channels, *numbers)
 
 
 def transformed(weight: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from icrestore.engine.colour import to_opponent
-from icrestore.engine.solvers.solve import has_bfloat16
+from icrestore.engine.precision import has_bfloat16
 from icrestore.estimate.assessor_net import BLUR_KINDS, CELL, NOISE_KINDS, Answers, Cells
 from icrestore.training.captures import Capture, Stock, random_capture
 from icrestore.training.pictures import Patches

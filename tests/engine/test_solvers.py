@@ -14,6 +14,7 @@ from icrestore.engine.noise.poisson import PoissonConvolution
 from icrestore.engine.operators import blur_operator
 from icrestore.engine.priors.base import Prior
 from icrestore.engine.priors.gradient_step import GradientStepNet
+from icrestore.engine.priors.unet import UNet
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import recursions
 from icrestore.engine.solvers.loop import Stop
@@ -23,7 +24,6 @@ from icrestore.engine.solvers.solve import fast
 from icrestore.engine.solvers.unrolled import UnrolledNet
 from icrestore.errors import DivergenceError
 from icrestore.networks import registry
-from icrestore.options import Options
 
 USUAL = LaplaceGaussian(7.65, 7.65)
 HOW = {"kernel": "shake1", "noise": USUAL}
@@ -216,7 +216,7 @@ def test_solvers_never_wait_for_the_device():
 @pytest.mark.parametrize("noise", [LaplaceGaussian(2.55, 7.65), LaplaceGaussian(25.5, 25.5)])
 def test_bfloat16_gives_the_same_picture(small, monkeypatch, noise):
     y, scores = icrestore.corrupt(small, kernel="shake1", noise=noise), []
-    monkeypatch.setattr(registry.Priors.of(Options(), None, "cpu").fast.unet, "is_fused", False)
+    monkeypatch.setattr("icrestore.networks.fused.FusedUNet.stage", UNet.stage)
     for available in (False, True):
         monkeypatch.setattr("icrestore.engine.solvers.solve.has_bfloat16", lambda a=available: a)
         scores.append(

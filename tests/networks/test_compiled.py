@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import icrestore
-from icrestore.engine.priors.unet import EMBEDDING, UNet, fold
+from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, unfold
 from icrestore.engine.priors.volume_unet import VolumeUNet
-from icrestore.networks import compiled, fused, registry, winograd
+from icrestore.networks import compiled, folding, fused, registry, winograd
 from icrestore.paper.timing import on_torch_alone
 
 needs_compiler = pytest.mark.skipif(compiled.library() is None, reason="needs a C compiler")
@@ -73,7 +73,7 @@ def test_a_fused_volume_network_computes_what_torch_does():
 @torch.no_grad()
 def test_a_fused_network_follows_its_weights_and_can_be_copied(nets):
     plain, quick, inputs = nets
-    assert quick.is_fused
+    assert isinstance(quick, fused.FusedUNet)
     assert quick.state_dict().keys() == plain.state_dict().keys()
     for _ in range(2):
         for net in (quick, copy.deepcopy(quick), pickle.loads(pickle.dumps(quick))):
@@ -120,7 +120,7 @@ def test_a_fused_denoiser_has_autograds_derivatives(channels):
         wanted = (z, sigma) if learn_sigma else (z,)
         return net(x, 0.1), *torch.autograd.grad((net(z, sigma) * direction).sum(), wanted)
 
-    assert net.unet.is_fused
+    assert isinstance(net.unet, fused.FusedUNet)
     for learn_sigma in (False, True):
         with on_torch_alone():
             expected = derivatives(learn_sigma)
@@ -143,15 +143,15 @@ def test_it_is_left_out_when_asked_or_without_a_compiler(monkeypatch, tmp_path):
     assert compiled.library.__wrapped__() is None
     monkeypatch.delenv("ICRESTORE_COMPILE")
     monkeypatch.setenv("PATH", "")
-    monkeypatch.setattr(compiled, "SOURCE", tmp_path / "winograd.c")
-    compiled.SOURCE.write_text("")
+    monkeypatch.setattr(compiled, "SOURCES", [tmp_path / "a.c"])
+    compiled.SOURCES[0].write_text("")
     assert compiled.library.__wrapped__() is None
 
 
 @needs_compiler
 def test_it_is_kept_where_it_can_be_and_made_again_if_damaged(monkeypatch, tmp_path):
-    monkeypatch.setattr(compiled, "SOURCE", tmp_path / "winograd.c")
-    compiled.SOURCE.write_text("int answer(void) { return 42; }")
+    monkeypatch.setattr(compiled, "SOURCES", [tmp_path / "a.c"])
+    compiled.SOURCES[0].write_text("int answer(void) { return 42; }")
     (tmp_path / "__pycache__").touch()  # so that nothing can be written there
     assert compiled.built(compiled.COMMON).answer() == 42
     (kept,) = (tmp_path / ".cache").iterdir()
@@ -168,3 +168,12 @@ def test_it_is_kept_where_it_can_be_and_made_again_if_damaged(monkeypatch, tmp_p
 def test_folding_is_torchs_unshuffle():
     x = torch.randn(2, 3, 16, 24)
     assert torch.equal(fold(x, "replicate", 1), F.pixel_unshuffle(x.rot90(1, (2, 3)), 2))
+
+
+@needs_compiler
+@given(st.integers(1, 3), st.integers(1, 8), sides, sides, st.integers(-5, 5))
+def test_compiled_folding_is_the_engines(n, channels, h, w, quarters):
+    x = torch.randn(n, h, w, channels).permute(0, 3, 1, 2)
+    blocks = fold(x, "replicate", quarters)
+    assert torch.equal(folding.fold(x, "replicate", quarters), blocks)
+    assert torch.equal(folding.unfold(blocks, quarters), unfold(blocks, quarters))

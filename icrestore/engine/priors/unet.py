@@ -1,6 +1,7 @@
 """The compact U-Net inside both bundled networks."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -30,10 +31,20 @@ class Block(nn.Module):
         return self.second(self.activation(torch.addcmul(shift, self.first(x), 1 + gain))).add_(x)
 
 
+class Memory(NamedTuple):
+    """What one call of a U-Net leaves to the next."""
+
+    features: list[Tensor]  # of each level; none before the first call
+    layers: nn.ModuleList  # that they pass through
+    turn: int  # the quarters by which the picture has turned since
+
+    def recalled(self) -> list[Tensor]:
+        pairs = zip(self.layers, self.features, strict=False)
+        return [turned(layer(features), self.turn) for layer, features in pairs]
+
+
 class UNet(nn.Module):
     """Three levels, at 1/2, 1/4 and 1/8 of the picture's size. Input and output are at 1/2."""
-
-    is_fused = False  # whether its layers run as compiled code, which is in float32 and quicker
 
     def __init__(
         self, inputs: int, widths: Sequence[int], outputs: int, activation: Activation
@@ -64,9 +75,23 @@ class UNet(nn.Module):
         fine = self.blocks[5](self.up[1](middle).add_(fine), embedding)
         return self.tail(fine).to(x.dtype), [fine, middle, coarse]
 
+    def stage(
+        self, picture: Tensor, embedding: Tensor, last: Memory, quarters: int, bfloat16: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        """One call among several, on a picture that it sees turned by `quarters`. The output is at
+        the picture's scale, and padded."""
+        with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+            out, features = self(fold(picture, "replicate", quarters), embedding, last.recalled())
+        return unfold(out, quarters), features
+
 
 def turned(x: Tensor, quarters: int) -> Tensor:
     return x.rot90(quarters, (2, 3)) if quarters % 4 else x
+
+
+def padded(x: Tensor, padding: str) -> Tensor:
+    rows, columns = (-n % MULTIPLE for n in x.shape[-2:])
+    return F.pad(x, (0, columns, 0, rows), padding) if rows or columns else x
 
 
 def fold(x: Tensor, padding: str, quarters: int = 0) -> Tensor:
@@ -75,10 +100,7 @@ def fold(x: Tensor, padding: str, quarters: int = 0) -> Tensor:
     The result has its channels last in memory, as the convolutions want. Gathering them row by row
     stays in the cache, and is several times as quick as `pixel_unshuffle`.
     """
-    h, w = x.shape[-2:]
-    if h % MULTIPLE or w % MULTIPLE:
-        x = F.pad(x, (0, -w % MULTIPLE, 0, -h % MULTIPLE), padding)
-    blocks = turned(x, quarters).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+    blocks = turned(padded(x, padding), quarters).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     rows = blocks.permute(0, 2, 1, 3, 5, 4).flatten(2, 4)  # (batch, row, channel, column)
     return rows.transpose(2, 3).contiguous().permute(0, 3, 1, 2)
 

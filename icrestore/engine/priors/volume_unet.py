@@ -66,8 +66,6 @@ class VolumeUNet(nn.Module):
     """Three levels. The finest is at half the lateral size and the whole depth, since voxels are
     usually longer than they are wide."""
 
-    is_fused = False  # whether its lateral convolutions run as compiled code
-
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         fine, middle, coarse = WIDTHS

@@ -1,15 +1,13 @@
 """Solves one problem by any method."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from icrestore.engine import highlights, lamps, patterns
-from icrestore.engine.precision import full_float32
+from icrestore.engine.precision import full_float32, has_bfloat16
 from icrestore.engine.priors.base import Denoiser
 from icrestore.engine.priors.gradient_step import GradientStepNet
 from icrestore.engine.problem import Problem
@@ -34,12 +32,18 @@ def is_denoising(problem: Problem) -> bool:
     return plain and not problem.is_volume
 
 
+def has_highlights(problem: Problem) -> bool:
+    """Whether `without_highlights` may find any."""
+    is_linear = not problem.operator.in_light()[1]
+    return lamps.may_be_present(problem) or (is_linear and highlights.are_present(problem))
+
+
 def without_highlights(problem: Problem, net: UnrolledNet) -> tuple[Problem, Tensor | float]:
     """The problem without its highlights, and the highlights to add back."""
+    if not has_highlights(problem):
+        return problem, 0.0
     if lamps.may_be_present(problem):
         return lamps.separate(problem)
-    if not highlights.are_present(problem) or problem.operator.in_light()[1]:
-        return problem, 0.0
 
     def restore(dimmed: Problem) -> Tensor:
         rest, lights = without_highlights(dimmed, net)
@@ -120,12 +124,6 @@ def _unrated(observe: Observer) -> loop.Watcher:
     return lambda count, x, residual: observe(count, x, residual, None)
 
 
-@functools.cache
-def has_bfloat16() -> bool:
-    found = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-    return bool(found.get("avx512_bf16") or found.get("amx_bf16"))
-
-
 def fast(
     net: UnrolledNet | VolumeNet,
     problem: Problem,
@@ -135,7 +133,6 @@ def fast(
 ) -> Tensor:
     problem = dataclasses.replace(problem, noise_scale=problem.noise_scale * strength)
     half = problem.y.is_cpu and problem.noise_level >= BFLOAT16_FROM and has_bfloat16()
-    half = half and not (isinstance(net, UnrolledNet) and net.unet.is_fused)
     start = problem.operator.start(problem.y)
     return loop.run(net(problem, stages, half), start, loop.Stop(stages), _unrated(observe))
 

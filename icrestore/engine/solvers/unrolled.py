@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from icrestore.engine.data_step import data_step, iterative_data_step
+from icrestore.engine.data_step import Shortcut, data_step, iterative_data_step
 from icrestore.engine.operators import laplacian
 from icrestore.engine.operators.fourier import is_constant
-from icrestore.engine.priors.unet import EMBEDDING, UNet, fold, turned, unfold
+from icrestore.engine.priors.unet import EMBEDDING, Memory, UNet
 from icrestore.engine.problem import Problem
 
 STAGES, GREY_STAGES, CAMERA_STAGES = 6, 4, 2
@@ -30,6 +30,8 @@ class UnrolledNet(nn.Module):
     Each stage sees the picture a quarter turn on from the last. Every filter then does the work of
     four, and the stages' errors differ and partly cancel, at no cost in arithmetic.
     """
+
+    shortcut: Shortcut | None = None  # for the data step, where it has been compiled
 
     def __init__(self) -> None:
         super().__init__()
@@ -63,7 +65,7 @@ class UnrolledNet(nn.Module):
         rough, descriptors = laplacian(z), _descriptors(problem, level)
         high, low = (1.5 * level).clamp_min(40 / 255), level.clamp_min(2 / 255 * blur.scale)
         high = torch.minimum(high, 12 * low)
-        memory: list[Tensor] = []
+        features: list[Tensor] = []
         for stage in range(stages):
             # Training rarely runs one stage alone, which does best when set as the middle of three.
             place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
@@ -81,8 +83,10 @@ class UnrolledNet(nn.Module):
             noise_map = _noise_map(problem, weight * level**2)
             sigma = sigma * boost.exp()
             previous, quarters = z, self.turn * (stage + 1 - stages)  # the last stage is upright
-            with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
-                z, memory = self._clean(x, x - z, noise_map, sigma, hidden, memory, quarters)
+            change, last = x - z, Memory(features, self.recall, self.turn)
+            seen = _seen(x, change, noise_map, sigma)
+            out, features = self.unet.stage(seen, self.embed(hidden), last, quarters, bfloat16)
+            z = _denoised(x, change, sigma, out)
             yield z
 
     def _fit(
@@ -113,31 +117,24 @@ class UnrolledNet(nn.Module):
         elif uneven or problem.mask is not None:
             steps = TRAINING_STEPS if self.training else MOST_STEPS
             tolerance = TOLERANCE * min(problem.noise_level / QUIET, 1) ** 2
-            change = data_step(*parts, steps, spectrum, tolerance)
+            change = data_step(*parts, steps, spectrum, tolerance, self.shortcut)
         else:
             change = data_step(*parts, 0, spectrum)
         return a.moved(z, change), weight
 
-    def _clean(
-        self,
-        x: Tensor,
-        change: Tensor,
-        noise_map: Tensor,
-        sigma: Tensor,
-        hidden: Tensor,
-        memory: list[Tensor],
-        quarters: int = 0,
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Denoises x, seeing what the data step changed and the last stage's own features."""
-        picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
-        planes = [picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), noise_map]
-        recalled = [turned(f(m), self.turn) for f, m in zip(self.recall, memory, strict=False)]
-        out, memory = self.unet(
-            fold(torch.cat(planes, 1), "replicate", quarters), self.embed(hidden), recalled
-        )
-        out = unfold(out, quarters)[..., : x.shape[2], : x.shape[3]]
-        noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
-        return x - sigma * noise - out[:, 3:].tanh() * change, memory
+
+def _seen(x: Tensor, change: Tensor, noise_map: Tensor, sigma: Tensor) -> Tensor:
+    """The U-Net's input: the picture, what the data step changed in it, and the noise."""
+    picture = (x - 0.45) / (2 * (sigma**2 + 0.05**2).sqrt())
+    planes = picture.expand(-1, 3, -1, -1), (change / sigma).expand(-1, 3, -1, -1), noise_map
+    return torch.cat(planes, 1)
+
+
+def _denoised(x: Tensor, change: Tensor, sigma: Tensor, out: Tensor) -> Tensor:
+    """The U-Net's output is x's noise, and how much of the data step to take back."""
+    out = out[..., : x.shape[2], : x.shape[3]]
+    noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
+    return x - sigma * noise - out[:, 3:].tanh() * change
 
 
 def _local_mean(y: Tensor) -> Tensor:
