@@ -4,11 +4,12 @@
  * may be negative, so that it can be turned. */
 void regroup(float *picture, float *blocks, int c, int h, int w, long plane, int down, int across,
              int unfolding, int threads) {
-    enum { BAND = 8 }; /* rows of blocks that are taken together: a cache line of a turned picture */
+    /* Rows of blocks that are taken together: if the picture is on its side, a cache line of it. */
+    int band = across == 1 || across == -1 ? 1 : 8;
 #pragma omp parallel for num_threads(threads) schedule(static)
-    for (int top = 0; top < h; top += BAND)
+    for (int top = 0; top < h; top += band)
         for (long j = 0; j < w; j++)
-            for (long i = top; i < top + BAND && i < h; i++) {
+            for (long i = top; i < top + band && i < h; i++) {
                 float *p = picture + 2 * (i * down + j * across), *b = blocks + (i * w + j) * 4 * c;
                 for (int k = 0; k < c; k++, p += plane, b += 4)
                     if (unfolding) p[0] = b[0], p[across] = b[1], p[down] = b[2], p[down + across] = b[3];

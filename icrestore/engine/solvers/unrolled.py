@@ -1,5 +1,6 @@
 """The `fast` method: a few stages of data step and prior, trained end to end."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -66,6 +67,7 @@ class UnrolledNet(nn.Module):
         high, low = (1.5 * level).clamp_min(40 / 255), level.clamp_min(2 / 255 * blur.scale)
         high = torch.minimum(high, 12 * low)
         features: list[Tensor] = []
+        measured = _measured(problem)
         for stage in range(stages):
             # Training rarely runs one stage alone, which does best when set as the middle of three.
             place, length = (stage / (stages - 1), min(stages, 8)) if stages > 1 else (0.5, 3)
@@ -78,9 +80,9 @@ class UnrolledNet(nn.Module):
             )
             sigma = high ** (1 - place) * low**place
             prior = _error_spectrum(spectrum, sigma, rough, stage == 0, y.shape[1])
-            start = z + momentum * (z - previous)
+            start = z.lerp(previous, -momentum)
             x, weight = self._fit(problem, start, prior, error.exp(), stage == 0)
-            noise_map = _noise_map(problem, weight * level**2)
+            noise_map = _noise_map(problem, weight.detach(), level, measured)
             sigma = sigma * boost.exp()
             previous, quarters = z, self.turn * (stage + 1 - stages)  # the last stage is upright
             change, last = x - z, Memory(features, self.recall, self.turn)
@@ -134,14 +136,14 @@ def _denoised(x: Tensor, change: Tensor, sigma: Tensor, out: Tensor) -> Tensor:
     """The U-Net's output is x's noise, and how much of the data step to take back."""
     out = out[..., : x.shape[2], : x.shape[3]]
     noise = out[:, :3] if x.shape[1] == 3 else out[:, :3].mean(1, keepdim=True)
-    return x - sigma * noise - out[:, 3:].tanh() * change
+    return x.addcmul(noise, -sigma).addcmul_(out[:, 3:].contiguous().tanh(), change, value=-1)
 
 
 def _local_mean(y: Tensor) -> Tensor:
     """Over 5x5 pixels."""
     padded, (h, w) = F.pad(y, (2,) * 4, "replicate"), y.shape[2:]
-    rows = torch.stack([padded[..., i : i + h, :] for i in range(5)]).mean(0)
-    return torch.stack([rows[..., j : j + w] for j in range(5)]).mean(0)
+    rows = functools.reduce(torch.add, (padded[..., i : i + h, :] for i in range(5)))
+    return functools.reduce(torch.add, (rows[..., j : j + w] for j in range(5))) / 25
 
 
 def _descriptors(problem: Problem, level: Tensor) -> Tensor:
@@ -175,20 +177,24 @@ def _error_spectrum(
     learned: Tensor, sigma: Tensor, rough: Tensor, first: bool, channels: int
 ) -> Tensor:
     """How wrong the estimate may be at each frequency: a power law, far lower for chroma."""
-    planes = []
+    planes, log_frequency = [], (4 * rough + 0.05).log()
     for axis, usual in enumerate((8.0, 1.0) if channels == 3 else (4.0,)):
         slope = learned[:, 2 + axis, None] + (1.0 if first else 0.3)
         size = learned[:, axis, None] + (usual * (0.2 if first else 1) * sigma**2).log()
-        planes.append((size - slope * (4 * rough + 0.05).log()).exp())
+        planes.append((size - slope * log_frequency).exp())
     return torch.cat(planes + planes[1:], 1)
 
 
-def _noise_map(problem: Problem, weight: Tensor) -> Tensor:
-    """Two planes on the fine grid: each pixel's relative noise, and whether it was measured."""
-    weight = weight.detach()
-    measured = (weight > 0).to(weight.dtype)
+def _measured(problem: Problem) -> Tensor:
+    """For each pixel, the share of its channels that were measured. A clipped one counts half."""
+    measured = (problem.weighted(torch.ones_like(problem.y)) > 0).to(problem.y.dtype)
     if problem.clipped is not None:
         measured = measured - 0.5 * problem.clipped.abs()
-    noisiness = (weight.mean(1, keepdim=True) + 0.05).log() / 2
-    planes = torch.cat([noisiness, measured.mean(1, keepdim=True)], 1)
+    return measured.mean(1, keepdim=True)
+
+
+def _noise_map(problem: Problem, weight: Tensor, level: Tensor, measured: Tensor) -> Tensor:
+    """Two planes on the fine grid: each pixel's relative noise, and whether it was measured."""
+    noisiness = (weight.mean(1, keepdim=True) * level.detach() ** 2 + 0.05).log() / 2
+    planes = torch.cat([noisiness, measured], 1)
     return F.interpolate(planes, problem.operator.shape) if problem.operator.scale > 1 else planes
