@@ -19,7 +19,7 @@ from icrestore.io import formats, provenance, store
 from icrestore.io.atomic import write_atomically
 from icrestore.io.picture import Picture
 from icrestore.layout import quantise
-from icrestore.networks import published, registry
+from icrestore.networks import compiled, published, registry
 from icrestore.paper import data
 from icrestore.psf import kernels
 
@@ -76,7 +76,8 @@ def _code() -> bytes:
     ]
     sources += [root / "evaluation.py", root / "degradation.py"]
     trees = (ast.dump(ast.parse(path.read_bytes())) for path in sorted(sources))
-    return hashlib.sha256("".join(trees).encode()).digest()
+    in_c = (path.read_text() for path in compiled.SOURCES)
+    return hashlib.sha256("".join([*trees, *in_c]).encode()).digest()
 
 
 @functools.cache
