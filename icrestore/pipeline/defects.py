@@ -14,6 +14,7 @@ SHARPER, DEVIATIONS = 3, 15  # how far a hot pixel is past the sharpest star, an
 # Under a kernel whose peak is below SOFT, the step at a true edge is at most about three times the
 # next one. A mark of SMALLEST_MARK pixels or more whose step is ABRUPT times that was not blurred.
 SOFT, ABRUPT, SMALLEST_MARK = 0.2, 6, 8
+TEXTURED = 0.3  # the share of neighbours that differ; a flatter drawing would be all marks
 SPIKE = 4.5  # deviations, which noise passes in under one pixel of 10,000 against a median
 MOST = 0.01  # any more of a plane, and it is the kernel that is wrong
 
@@ -108,6 +109,11 @@ def mend(channel: np.ndarray, degradation: Degradation) -> tuple[np.ndarray, int
 
 def pasted(channel: np.ndarray) -> np.ndarray | None:
     """Patches and short lines at a blurred channel's lowest or highest value that end abruptly."""
+    with np.errstate(invalid="ignore"):
+        differences = np.abs(np.diff(channel[::4].astype(np.float32)))
+    if np.count_nonzero(differences) <= TEXTURED * differences.size:
+        return None
+    rounding = differences.min(where=differences > 0, initial=np.inf)  # makes a step of any slope
     found = np.zeros(channel.shape, bool)
     for value in (np.fmin.reduce(channel, None), np.fmax.reduce(channel, None)):
         if np.count_nonzero(flat := channel == value) < SMALLEST_MARK:
@@ -126,15 +132,11 @@ def pasted(channel: np.ndarray) -> np.ndarray | None:
         owner = np.concatenate(owners)
         steps = [np.bincount(owner, np.concatenate(s), count + 1) for s in (first, second)]
         edges, sizes = (np.bincount(a, minlength=count + 1) for a in (owner, labels[flat]))
-        is_mark = (steps[0] > ABRUPT * steps[1]) & (np.minimum(edges, sizes) >= SMALLEST_MARK)
+        is_mark = steps[0] > ABRUPT * np.maximum(steps[1], rounding * edges.clip(1))
+        is_mark &= np.minimum(edges, sizes) >= SMALLEST_MARK
         if is_mark.any():
             found |= is_mark[labels]
-    return found if found.any() and found.mean() < 0.5 and _is_textured(channel) else None
-
-
-def _is_textured(channel: np.ndarray) -> bool:
-    """A drawing that is flat everywhere is all marks: then it is the kernel that is wrong."""
-    return bool((np.diff(channel[::4]) != 0).mean() > 0.3)
+    return found if found.any() and found.mean() < 0.5 else None
 
 
 def fill_from_neighbours(channel: np.ndarray, mask: np.ndarray) -> None:

@@ -235,6 +235,15 @@ def test_a_saturated_lamp_is_no_such_mark(photo, rng):
     assert defects.pasted(y.clip(0, 1)) is None
 
 
+@pytest.mark.parametrize("unit", [1, 257, 1 / 255])
+def test_nor_is_a_shadow_that_rounding_has_left_flat(photo, unit):
+    y = np.rint(5 + 200 * ndimage.gaussian_filter(photo[:96, 60:156, 1], 2))
+    y[20:60, 20:60], y[30:50, 30:50] = 1, 0
+    assert defects.pasted(y * unit) is None
+    y[20:60, 20:60], y[30:50, 30:50] = 60, 0
+    assert np.array_equal(defects.pasted(y * unit), y == 0)
+
+
 @pytest.mark.parametrize("count", [12, 250])
 def test_spots_of_one_pixel_are_removed_only_with_a_word(rng, count):
     x, places = 200 + 300 * cells(rng), tuple(rng.integers(3, 125, (2, count)))
