@@ -18,6 +18,15 @@ def is_available() -> bool:
     return (library := compiled.library()) is not None and bool(library.has_int8())
 
 
+def _keeping_sums(taps: Tensor) -> Tensor:
+    """Rounds them up or down so that each sum over the last axis is rounded too. That sum is the
+    response to a flat area, where an error would show as a lattice."""
+    floors = taps.floor()
+    shortfall = (taps - floors).sum(-1, keepdim=True).round()
+    ranks = (floors - taps).argsort(stable=True).argsort()
+    return (floors + (ranks < shortfall)).clamp(-127, 127)
+
+
 @dataclasses.dataclass(frozen=True)
 class Filters:
     """Of side 1, 2 (with a stride of 2) or 3 (zero-padded), laid out as int8.c wants them."""
@@ -32,9 +41,9 @@ class Filters:
     def of(cls, weight: Tensor) -> Self:
         outputs, inputs, side, _ = weight.shape
         steps = weight.detach().abs().amax((1, 2, 3)).clamp_min(1e-30) / 127
-        levels = (weight.detach() / steps.view(-1, 1, 1, 1)).round()
+        levels = _keeping_sums(weight.detach().flatten(2) / steps.view(-1, 1, 1))
         packed = levels.reshape(outputs // 16, 16, inputs // 4, 4, -1).permute(0, 4, 2, 1, 3)
-        return cls(packed.contiguous().to(torch.int8), steps, levels.sum((1, 2, 3)), inputs, side)
+        return cls(packed.contiguous().to(torch.int8), steps, levels.sum((1, 2)), inputs, side)
 
 
 def convolve(
