@@ -19,7 +19,7 @@ DIMMEST, BRIGHTEST = 0.25, 1.3  # the range of tops that the networks were train
 # A scene's top is at most HEADROOM times its bulk, or so many times its noise, whichever is more.
 # What passes that is a highlight. Fitting those under a blur is harder, so there fewer count.
 HEADROOM, BULK, BULK_UNDER_BLUR = 4, 0.6, 0.97  # the last two are quantiles
-NOISE_RANGE, NOISE_RANGE_UNDER_BLUR, WIDEST_NOISE_RANGE = 50, 200, 2000
+NOISE_RANGE, NOISE_RANGE_UNDER_BLUR = 50, 200
 PILE = 4  # more pixels than this at one extreme value are no accident
 
 
@@ -87,9 +87,7 @@ class Normalisation:
         noise = step * float(model.scaled(1 / step).variance(level).sqrt())
         reach = max(HEADROOM * (bulk - bottom), NOISE_RANGE * noise)
         if degradation.kernel.size > 1 or degradation.scale > 1:
-            widest = math.inf if degradation.is_silent else WIDEST_NOISE_RANGE * noise
-            wanted = max(HEADROOM * (most - bottom), NOISE_RANGE_UNDER_BLUR * noise)
-            reach = max(reach, min(wanted, widest))
+            reach = max(HEADROOM * (most - bottom), NOISE_RANGE_UNDER_BLUR * noise)
         means = means[means <= bottom + reach]
         top, factor, floor = float(means.max()), 1.0, 0.0
         negative = bottom < -noise - 0.02 * abs(top) and model.uniform

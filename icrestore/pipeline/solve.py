@@ -47,6 +47,7 @@ def solve(
     if reference and not measurement.is_mosaic:
         truth = Reference(reference.pixels, reference.axes, shape, planes.dtype)
     solver = Solver(solver.options, solver.priors, solver.progress, starry=measurement.is_starry)
+    solver.deep = planes.itemsize > 1
     result = planes.repeat(scale, 2).repeat(scale, 3) if scale > 1 else planes.copy()
     residual = np.zeros(planes.shape, np.float32) if with_residual else None
     solution = Solution(result, solver, residual)

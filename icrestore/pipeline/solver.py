@@ -3,12 +3,14 @@
 import dataclasses
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from icrestore.engine import shadows
 from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
@@ -39,6 +41,7 @@ class Solver:
     seconds: float = 0.0
     quiet: bool = False  # whether the present piece is a second attempt, and so no progress
     starry: bool = False  # whether points of light are a layer of their own
+    deep: bool = False  # whether the values have over 8 bits, and so may hide a scene in shadow
     developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
     ran_given_weights: bool = False
@@ -112,7 +115,8 @@ class Solver:
     ) -> tuple[Tensor, Problem, Tensor]:
         priors, needs_net = self.priors, self.options.method != RICHARDSON_LUCY
         lights: Tensor | float = 0.0
-        if problem.operator.is_blur and not (problem.is_volume or self._is_plain):
+        is_exposed = problem.operator.is_blur and not (problem.is_volume or self._is_plain)
+        if is_exposed:
             problem, lights = engine.without_highlights(problem, priors.fast)
         net = priors.volume if problem.is_volume and needs_net else priors.fast
         observe, options, taken = observer(lights + stars), self.options, problem
@@ -120,8 +124,11 @@ class Solver:
             net, stages, taken = specialist
             options = dataclasses.replace(options, iterations=stages)
         self.ran_given_weights |= priors.is_given(net)
-        x, found = engine.solve(taken, options, net, priors.denoisers(), observe)
+        solve = partial(engine.solve, options=options, net=net, denoisers=priors.denoisers())
+        x, found = solve(taken, observe=observe)
         self.certificates += [found] if found else []
+        if is_exposed and self.deep and not found:  # a certificate is for one solution
+            x = shadows.mended(taken, x, lambda brighter: solve(brighter)[0])
         return x + lights, problem, x
 
     def _stars(self, problem: Problem, observer: Observers) -> tuple[Tensor, Problem, Tensor]:
