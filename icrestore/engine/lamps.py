@@ -96,7 +96,8 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     lit, grey = u > least, u.median(1, keepdim=True).values
     plainly_lit = is_toned and bool((grey > 2 * least).any())
     solid = F.avg_pool2d(y, 3, 1, 1) >= NEARLY_WHITE * top  # noise clips single pixels too
-    if not (plainly_lit or (lit & highlights.grown(solid, 1)).any()):
+    struck = lit | (a.forward(u * lit) > SKIRT)  # a curved streak does not pass through its lamp
+    if not (plainly_lit or (struck & highlights.grown(solid, 1)).any()):
         return problem, 0.0
     for _ in range(SKIRT_PIXELS):
         lit = highlights.grown(lit, 1) & (u > SKIRT)

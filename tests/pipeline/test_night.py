@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 import icrestore
 from icrestore.paper.cameras import aligned
 from icrestore.pipeline import estimate_blur
-from icrestore.psf import blind, shapes, streaks
+from icrestore.psf import blind, kernels, shapes, streaks
 from icrestore.psf.grey import Grey
 
 TURN = np.linspace(0, 2.6, 200) ** 2 / 2.6
@@ -120,3 +120,15 @@ def test_marks_alone_do_not_prove_a_shake(photo, scene):
 def test_a_turned_kernel_is_noticed_among_lamps(lamplit):
     result = icrestore.restore(lamplit, kernel=np.flip(HOOK).copy(), response="2.2")
     assert any("turned by 180" in warning for warning in result.warnings)
+
+
+def test_a_lamp_that_lies_off_its_own_streak_is_found_in_linear_light(photo):
+    x, kernel = 0.2 * photo[:128, :128], kernels.load("shake3")[0]
+    x[40:43, 50:53] = x[85:88, 80:83] = 20
+    noise = np.random.default_rng(0).normal(0, 1 / 255, x.shape)
+    y = (255 * (ndimage.convolve(x, kernel[..., None]) + noise).clip(0, 1)).round().astype("u1")
+    result = icrestore.restore(
+        y, kernel=kernel, noise=icrestore.Gaussian(1), reference=x.clip(0, 1)
+    )
+    assert result.scores.psnr > 33
+    assert not result.warnings
