@@ -62,11 +62,13 @@ class Crop:
         opened = dataclasses.replace(degradation, boundary="open", kernel=kernel)
         parts = self.counts, self.group, self.limits, opened, self.priors
         problem, frame = self.units.problem(*parts, margins, self.places)
-        if lights and len(kernels) > 1 and has_highlights(problem):
-            each = [self._slopes(degradation, [one], stages, lights)[0] for one in kernels]
-            return torch.cat(each), problem.noise_level
+        added: Tensor | float = 0.0
+        if lights and has_highlights(problem):
+            if len(kernels) > 1:
+                each = [self._slopes(degradation, [one], stages, lights)[0] for one in kernels]
+                return torch.cat(each), problem.noise_level
+            problem, added = without_highlights(problem, self.priors.fast)
         problem = dataclasses.replace(problem, y=problem.y.repeat(len(kernels), 1, 1, 1))
-        problem, added = without_highlights(problem, self.priors.fast) if lights else (problem, 0)
         x = (fast(self.priors.fast, problem, stages) + added)[frame]
         white = float(self.units.to_working(np.array(self.limits))[1]) if lights else np.inf
         x = x.clamp_max(white).mean(1)

@@ -159,3 +159,12 @@ def test_the_advice_names_iterations_only_if_they_were_cut(x, stages):
     result = restore(shot(x, "disk:2"), kernel="disk:6", noise=Gaussian(2.5), iterations=stages)
     (warning,) = (text for text in result.warnings if "doubtful" in text)
     assert ("more --iterations" in warning) == bool(stages)
+
+
+def test_a_kernel_is_checked_in_a_dark_picture_whose_noise_clips(x):
+    """Its clipped pixels are too noisy to be lamps, so the kernel's turns are tried together."""
+    dark = (x / x.max()) ** 4
+    y = corrupt(dark, kernel="shake1", noise=PoissonGaussian(5, 20), dtype=np.uint8)
+    assert (y == 255).any()
+    result = restore(y, kernel="shake1", noise=PoissonGaussian(5, 20), response="linear")
+    assert np.std(result.image / 255 - dark) < 0.7 * np.std(y / 255 - dark)
