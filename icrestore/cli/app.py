@@ -1,6 +1,7 @@
 """The `icrestore` program: its commands, and its exit codes."""
 
 import ctypes
+import gc
 import logging
 import signal
 import sys
@@ -75,6 +76,7 @@ def launch(program: typer.Typer, name: str) -> None:
     code = run(sys.argv[1:], program, name)
     if code == 130:
         console.say("interrupted: what was finished is kept")
+    gc.freeze()  # or Python searches all of torch's objects for cycles before it exits
     sys.exit(code)
 
 
