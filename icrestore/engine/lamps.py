@@ -48,7 +48,26 @@ def may_be_present(problem: Problem) -> bool:
         white = float(problem.y.max())
         if not (is_toned and white > NIGHT * problem.brightness):
             return False
+    return _is_quiet(problem, white)
+
+
+def _is_quiet(problem: Problem, white: float) -> bool:
     return float(problem.noise.variance(torch.tensor(white)).sqrt()) < NOISIEST * white
+
+
+def has_saturated_area(problem: Problem) -> bool:
+    """Whether a blurred picture is clipped at white over 3x3 pixels or more."""
+    if problem.clipped is None or not problem.operator.support_radius:
+        return False
+    return not bool(highlights.grown(problem.clipped <= 0, 1).all())
+
+
+def are_lost_in_noise(problem: Problem) -> bool:
+    """Whether a dark scene has lamps that cannot be separated, and so will ring."""
+    white = _white(problem)
+    if white is None or white < NIGHT * problem.brightness or _is_quiet(problem, white):
+        return False
+    return not highlights.are_present(problem) and has_saturated_area(problem)
 
 
 def _deconvolved(a: Operator, light: Tensor, saturated: Tensor, measured: Tensor) -> Tensor:

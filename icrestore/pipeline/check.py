@@ -30,6 +30,10 @@ SOFTENED = (
     "it was sharpened only mildly, because with the best kernel found {}: compare it with the "
     "input, and give --kernel if you know it"
 )
+SATURATED = (
+    "its saturated parts may be far brighter than was recorded, so rings, holes and streaks near "
+    "them can be false: compare with the input there, or take a shorter exposure"
+)
 FEWEST = 24 * 24  # values; the figures of a smaller part are too uncertain
 
 
@@ -91,7 +95,10 @@ def check(
     """The warnings about a solution that stands."""
     warnings = [*doubts.of_noise(measurement, used, priors)]
     warnings += doubts.of_strength(used, solution.solver.options.strength)
-    warnings += doubts.of_orientation(measurement, used, priors)
+    if solution.solver.left_lamps or solution.solver.saturated_by_shadows:
+        warnings.append(SATURATED)
+    if not solution.solver.left_lamps:  # their rings would pass for a turned kernel's ghosts
+        warnings += doubts.of_orientation(measurement, used, priors)
     warnings += doubts.of_response(measurement, used, priors)
     if used.gamma and solution.solver.certificates:
         warnings.append(

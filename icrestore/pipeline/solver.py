@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from icrestore.engine import shadows
+from icrestore.engine import lamps, shadows
 from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
@@ -45,6 +45,8 @@ class Solver:
     developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
     ran_given_weights: bool = False
+    left_lamps: bool = False  # whether noise kept lamps from being separated
+    saturated_by_shadows: bool = False  # whether a saturated area's rings fall in deep shadows
 
     def __call__(
         self, problem: Problem, size: float, error: Callable[..., Tensor] | None
@@ -116,7 +118,9 @@ class Solver:
         priors, needs_net = self.priors, self.options.method != RICHARDSON_LUCY
         lights: Tensor | float = 0.0
         is_exposed = problem.operator.is_blur and not (problem.is_volume or self._is_plain)
+        measured = problem
         if is_exposed:
+            self.left_lamps |= lamps.are_lost_in_noise(problem)
             problem, lights = engine.without_highlights(problem, priors.fast)
         net = priors.volume if problem.is_volume and needs_net else priors.fast
         observe, options, taken = observer(lights + stars), self.options, problem
@@ -128,7 +132,8 @@ class Solver:
         x, found = solve(taken, observe=observe)
         self.certificates += [found] if found else []
         if is_exposed and self.deep and not found:  # a certificate is for one solution
-            x = shadows.mended(taken, x, lambda brighter: solve(brighter)[0])
+            first, x = x, shadows.mended(taken, x, lambda rest: solve(rest, keep_flux=False)[0])
+            self.saturated_by_shadows |= x is not first and lamps.has_saturated_area(measured)
         return x + lights, problem, x
 
     def _stars(self, problem: Problem, observer: Observers) -> tuple[Tensor, Problem, Tensor]:

@@ -13,7 +13,7 @@ from scipy import ndimage
 from icrestore import Gaussian, IcrestoreError, ImpulseGaussian, PoissonGaussian, corrupt, restore
 from icrestore.degradation import ESTIMATE
 from icrestore.errors import DivergenceError
-from icrestore.pipeline import estimate_blur, estimate_noise, restoration
+from icrestore.pipeline import check, estimate_blur, estimate_noise, restoration
 from icrestore.psf import blind, kernels, shapes
 
 
@@ -168,3 +168,15 @@ def test_a_kernel_is_checked_in_a_dark_picture_whose_noise_clips(x):
     assert (y == 255).any()
     result = restore(y, kernel="shake1", noise=PoissonGaussian(5, 20), response="linear")
     assert np.std(result.image / 255 - dark) < 0.7 * np.std(y / 255 - dark)
+
+
+@pytest.mark.parametrize("photons", [300, 4000])
+def test_lamps_that_noise_hides_get_a_warning_and_do_not_blame_the_kernel(x, photons):
+    night = x**1.5 / 4
+    night[40:45, 50:55] = night[90:94, 100:104] = 30
+    light = ndimage.convolve(night, kernels.load("shake1")[0][..., None])
+    y = np.rint(255 * (np.random.default_rng(0).poisson(photons * light) / photons).clip(0, 1))
+    noise = PoissonGaussian(0.3, photons)
+    result = restore(y.astype("u1"), kernel="shake1", noise=noise, response="linear")
+    assert (check.SATURATED in result.warnings) == (photons == 300)
+    assert not any("which way" in warning for warning in result.warnings)

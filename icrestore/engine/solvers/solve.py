@@ -58,6 +58,7 @@ def solve(
     net: UnrolledNet | VolumeNet,
     denoisers: Sequence[Denoiser] = (),
     observe: Observer = lambda *_: None,
+    keep_flux: bool = True,
 ) -> tuple[Tensor, certificate.Certificate | None]:
     """The restored picture, and its certificate if one was asked for."""
     a, found = problem.operator, None
@@ -91,7 +92,7 @@ def solve(
     # A finite volume from `fast` has not diverged: its misfit is the PSF's, and gets a warning.
     if not (problem.is_volume and options.method == FAST and x.isfinite().all()):
         loop.check(misfit, problem.y, problem.noise_level * options.strength)
-    if a.is_blur and options.preset is None:
+    if keep_flux and a.is_blur and options.preset is None:
         x = (flux.of_volume if problem.is_volume else flux.of_picture)(problem, x, z, misfit)
     return x, found
 
