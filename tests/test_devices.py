@@ -10,6 +10,7 @@ import icrestore
 from icrestore.engine.priors import spectrum
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.networks import devices, registry
+from icrestore.paper.timing import on_torch_alone
 
 HOW = {"kernel": "shake1", "noise": icrestore.PoissonGaussian(3, 400)}
 
@@ -59,15 +60,20 @@ def test_every_method_runs_on_the_device(gpu, y, small, method):
 @pytest.mark.parametrize(
     "settings",
     [
-        {},
         {"noise": "impulse", "kernel": "none"},
         {"noise": "speckle", "kernel": "none", "scale": 2, "residual": True},
         {"method": "dys-gs-tv", "certified": True, "iterations": 2, **HOW},
     ],
-    ids=["no flags", "impulses", "speckle", "certified"],
+    ids=["impulses", "speckle", "certified"],
 )
 def test_the_estimates_and_checks_run_on_the_device(gpu, photo, settings):
     assert_as_on_the_cpu(gpu, icrestore.corrupt(photo[:96, :96], **HOW), **settings)
+
+
+def test_so_does_the_search_for_a_blur(gpu, photo):
+    """It magnifies differences in rounding, so the CPU must use torch's arithmetic too."""
+    with on_torch_alone():
+        assert_as_on_the_cpu(gpu, icrestore.corrupt(photo[:96, :96], **HOW))
 
 
 def test_a_blur_is_found_on_the_device(gpu, photo):

@@ -103,10 +103,10 @@ def test_a_sharp_fit_stands_where_the_assessor_is_unsure(data):
     )
 
 
-def test_a_grey_screen_is_left_to_the_general_network():
+def test_a_grey_screen_comes_back_closer_to_the_truth():
     rows, columns = np.indices((96, 96))
     x = (0.5 + 0.3 * np.cos(1.9 * rows + 0.7 * columns) * np.cos(1.9 * columns)).astype(np.float32)
     case = {"kernel": "none", "noise": icrestore.Gaussian(15)}
     y = icrestore.corrupt(x, **case)
-    found, general = (icrestore.restore(y, iterations=n, **case).image for n in (None, 6))
-    np.testing.assert_array_equal(found, general)
+    found = icrestore.restore(y, **case).image
+    assert icrestore.evaluate(found, x).psnr > icrestore.evaluate(y, x).psnr + 0.8
