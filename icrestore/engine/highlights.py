@@ -45,8 +45,14 @@ def _dimmed(problem: Problem) -> Problem:
 
 
 def grown(region: Tensor, pixels: int) -> Tensor:
-    pool = getattr(F, f"max_pool{region.ndim - 2}d")
-    return pool(region.float(), 2 * pixels + 1, 1, pixels) > 0
+    """By so many pixels along each axis of space. Pooling would be far slower on a CPU."""
+    for axis, size in enumerate(region.shape[2:], 2):
+        before, region = region, region.clone()
+        for shift in range(1, min(pixels + 1, size)):
+            for source, target in ((0, shift), (shift, 0)):
+                moved = before.narrow(axis, source, size - shift)
+                region.narrow(axis, target, size - shift).logical_or_(moved)
+    return region
 
 
 def _without_spill(problem: Problem) -> Problem:
@@ -117,5 +123,4 @@ def separate(problem: Problem, restore: Callable[[Problem], Tensor]) -> tuple[Pr
     trust = usual / (spoilt + (FIT_ERROR * glare) ** 2)
     # What is left under a light keeps only as much of its noise as the solver expects.
     rest = fill(rest, trust > 0.5).lerp(rest, trust.sqrt()).clamp_max(ceiling(problem))
-    trust = trust if problem.trust is None else trust * problem.trust
-    return dataclasses.replace(problem, y=rest, trust=trust), lights
+    return dataclasses.replace(problem, y=rest).trusting(trust), lights

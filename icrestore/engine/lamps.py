@@ -132,10 +132,9 @@ def separate(problem: Problem) -> tuple[Problem, Tensor | float]:
     trust = usual * curve.slope(rest) ** 2 / (usual * curve.slope(y) ** 2 + error**2)
     trust = trust.clamp_max(1) * ~(saturated & (glare > HIDDEN))
     rest = fill(rest, trust > 0.3).lerp(rest, trust.sqrt())
-    trust = trust if problem.trust is None else trust * problem.trust
     clipped = None if problem.clipped is None else problem.clipped * (glare <= HIDDEN)
     # Nothing shows what lies under a lamp, so one that is clipped must reach white unaided.
     under = curve.encode(unit * ground) * (1 - (2 * u - 1.5).clamp(0, 1) * (white is not None))
     added = (curve.encode(unit * (ground + lamps)) - under) * lit
     added = added.maximum(top).where(saturated & _with_holes(grey > least), added)
-    return dataclasses.replace(problem, y=rest, trust=trust, clipped=clipped), added
+    return dataclasses.replace(problem, y=rest, clipped=clipped).trusting(trust), added

@@ -79,6 +79,10 @@ class Problem:
         assert self.clipped is not None
         return self.clipped.expand_as(self.y).flatten().nonzero()[:, 0]
 
+    def trusting(self, share: Tensor) -> "Problem":
+        """With each measurement at that share of the weight that it has now."""
+        return dataclasses.replace(self, trust=share if self.trust is None else share * self.trust)
+
     def weighted(self, precision: Tensor) -> Tensor:
         """Each measurement's weight, from its weight under the noise alone."""
         return self.masked(precision if self.trust is None else precision * self.trust)

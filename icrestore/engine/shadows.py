@@ -45,11 +45,9 @@ def _brighter(problem: Problem, floor: Tensor) -> Problem | None:
     noise, dim = problem.noise.above(float(floor.min())).scaled(EXPOSURE_STEP), cells[cells < DIM]
     if int((noise.variance(dim).sqrt() < EXPOSURE_STEP * QUIET).sum()) <= FEWEST * len(cells):
         return None
-    trust, brightness = problem.trust, max(float(dim.mean()), 0.0)
     if (higher := EXPOSURE_STEP * (floor - floor.min())).any() and not noise.uniform:
-        share = noise.variance(y) / noise.variance(y + higher)
-        trust = share if trust is None else share * trust
-    return dataclasses.replace(problem, y=y, noise=noise, brightness=brightness, trust=trust)
+        problem = problem.trusting(noise.variance(y) / noise.variance(y + higher))
+    return dataclasses.replace(problem, y=y, noise=noise, brightness=max(float(dim.mean()), 0.0))
 
 
 def _without_lights(problem: Problem, x: Tensor) -> Problem:
@@ -64,8 +62,7 @@ def _without_lights(problem: Problem, x: Tensor) -> Problem:
     variance = problem.noise.variance
     trust = variance(y) / (variance(y + glare) + (GLARE_ERROR * glare) ** 2)
     mask = problem.masked((trust > LEAST_TRUST).to(y.dtype))
-    trust = trust if problem.trust is None else trust * problem.trust
-    return dataclasses.replace(problem, y=y, mask=mask, trust=trust)
+    return dataclasses.replace(problem, y=y, mask=mask).trusting(trust)
 
 
 def _with_flux(problem: Problem, x: Tensor, dim: Tensor) -> Tensor:
