@@ -1,6 +1,7 @@
 """How many CPU cores this process may use, and how many threads it should start."""
 
 import contextlib
+import ctypes
 import math
 import os
 import sys
@@ -72,3 +73,10 @@ def limit_threads() -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(count)))
     if (torch := sys.modules.get("torch")) and torch.get_num_threads() > count:
         torch.set_num_threads(count)
+
+
+def keep_freed_memory() -> None:
+    """glibc hands large blocks back to the kernel, and every layer would fault them in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD

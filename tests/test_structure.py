@@ -11,13 +11,15 @@ PACKAGE = Path(icrestore.__file__).parent
 MAY_IMPORT = {
     "engine": set(),
     "io": set(),
+    "fast": {"engine"},
     "estimate": {"engine"},
     "psf": {"engine", "io"},
-    "networks": {"engine", "estimate", "io"},
+    "networks": {"engine", "estimate", "fast", "io"},
     "report": {"engine", "io"},
-    "pipeline": {"engine", "estimate", "io", "networks", "psf", "report"},
+    "pipeline": {"engine", "estimate", "fast", "io", "networks", "psf", "report"},
     "cli": {"io", "pipeline"},
-    "training": {"cli", "engine", "estimate", "io", "networks", "psf"},
+    "training": {"engine", "estimate", "fast", "io", "networks", "psf"},
+    "benchmarks": {"engine", "networks", "training"},
     "paper": {"cli", "engine", "io", "networks", "psf"},
 }
 

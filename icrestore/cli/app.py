@@ -1,6 +1,5 @@
 """The `icrestore` program: its commands, and its exit codes."""
 
-import ctypes
 import gc
 import logging
 import signal
@@ -45,13 +44,6 @@ def _about(
     """Restore blurred, downsampled pictures with mixed noise, such as Poisson-Gaussian."""
 
 
-def keep_freed_memory() -> None:
-    """glibc hands large blocks back to the kernel, and every layer would fault them in again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD
-        mallopt(-1, 512 * 2**20)  # M_TRIM_THRESHOLD
-
-
 def run(arguments: list[str], program: typer.Typer = app, name: str = "icrestore") -> int:
     """0: all done. 1: some picture failed. 2: bad usage. 130: interrupted."""
     try:
@@ -71,7 +63,7 @@ def launch(program: typer.Typer, name: str) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
     for library in _LOGGING:  # what they log about a file, its error says
         logging.getLogger(library).setLevel(logging.CRITICAL)
-    keep_freed_memory()
+    cores.keep_freed_memory()
     cores.limit_threads()
     code = run(sys.argv[1:], program, name)
     if code == 130:

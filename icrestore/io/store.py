@@ -7,10 +7,6 @@ import sys
 import urllib.request
 from pathlib import Path
 
-from platformdirs import user_cache_path
-from rich.console import Console
-from rich.progress import DownloadColumn, Progress
-
 from icrestore.errors import IcrestoreError
 from icrestore.io.atomic import write_atomically
 
@@ -26,7 +22,11 @@ def data_folder() -> Path | None:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("ICRESTORE_CACHE") or user_cache_path("icrestore"))
+    if folder := os.environ.get("ICRESTORE_CACHE"):
+        return Path(folder)
+    from platformdirs import user_cache_path  # noqa: PLC0415  training runs without it
+
+    return user_cache_path("icrestore")
 
 
 def fetch(name: str, url: str, sha256: str | None = None) -> Path:
@@ -46,6 +46,9 @@ def fetch(name: str, url: str, sha256: str | None = None) -> Path:
 
 
 def _download(url: str, target: Path, sha256: str | None) -> None:
+    from rich.console import Console  # noqa: PLC0415  training runs without rich
+    from rich.progress import DownloadColumn, Progress  # noqa: PLC0415
+
     columns = (*Progress.get_default_columns(), DownloadColumn())
     quiet = not sys.stderr.isatty()
     with (

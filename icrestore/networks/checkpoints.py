@@ -9,6 +9,7 @@ from safetensors import safe_open
 from torch import Tensor, nn
 
 from icrestore.errors import IcrestoreError
+from icrestore.io import store
 
 WEIGHTS_VERSION = 4
 # In versions 2, 3 and 4. A network fills them in for older files.
@@ -25,6 +26,10 @@ _HARMLESS = (
     "lightning.pytorch.utilities.parsing.AttributeDict",
 )
 GRADIENT_STEP_PREFIX = "student_grad.model."  # of every weight in deepinv's GSDRUNet
+
+
+def bundled_path(name: str) -> Path:
+    return store.bundled("weights") / f"{name}.safetensors"
 
 
 def _load(path: Path) -> Any:

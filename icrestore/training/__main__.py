@@ -1,68 +1,109 @@
-"""What `make train` runs."""
+"""What `make train` runs. A pack needs only torch, NumPy, SciPy, Pillow and safetensors."""
 
+import argparse
+import signal
+import sys
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import torch
-import typer
 
-from icrestore.cli import console
-from icrestore.cli.app import launch
-from icrestore.errors import SettingError
-from icrestore.networks import checkpoints, devices, registry
+from icrestore import cores
+from icrestore.errors import IcrestoreError, SettingError, describe
+from icrestore.networks import checkpoints, devices
 from icrestore.options import choose, positive
-from icrestore.training import loop, pictures
+from icrestore.training import loop, packs, pictures
 from icrestore.training.recipes import RECIPES
 
 FINE_TUNING = 0.8  # where in the schedule it starts: late, at a low rate and with every stage
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 
-@app.command()
-def train(
-    data: Annotated[Path, typer.Argument(help="A folder of clean pictures.")],
-    networks: Annotated[
-        list[str] | None,
-        typer.Argument(help=f"Any of {', '.join(RECIPES)}. Default: all."),
-    ] = None,
-    minutes: Annotated[float, typer.Option(help="For each network.")] = 30,
-    out: Annotated[Path, typer.Option(help="For the weights and the checkpoints.")] = Path("runs"),
-    scratch: Annotated[bool, typer.Option(help="Start from random weights.")] = False,
-    device: str = "auto",
-    seed: int = 0,
-    jobs: Annotated[int, typer.Option(min=1, help="Processes that train together, on a CPU.")] = 1,
-    begin: Annotated[
-        float, typer.Option(min=0, max=0.99, help="Where fine-tuning enters the schedule.")
-    ] = FINE_TUNING,
-) -> None:
-    """Fine-tune the bundled networks, or train them anew. Run it again to resume."""
-    positive("minutes", minutes)
-    for name in (names := networks or list(RECIPES)):
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def parser() -> argparse.ArgumentParser:
+    about = "Fine-tune the bundled networks, or train them anew. Run it again to resume."
+    flags = argparse.ArgumentParser("python -m icrestore.training", description=about)
+    add = flags.add_argument
+    add("data", type=Path, help="a folder of clean pictures, or a pack of them")
+    add("networks", nargs="*", help=f"any of {', '.join(RECIPES)}; all by default")
+    add("--minutes", type=float, default=30, help="of each network's whole schedule")
+    add("--pause-after", type=float, help="end after so many minutes, to resume later")
+    add("--out", type=Path, default=Path("runs"), help="for the weights and the checkpoints")
+    add("--scratch", action="store_true", help="start from random weights")
+    add("--device", default="auto")
+    add("--seed", type=int, default=0)
+    add("--jobs", type=int, default=1, help="processes that train together, on a CPU")
+    add("--begin", type=float, default=FINE_TUNING, help="where fine-tuning enters the schedule")
+    add("--pack", type=Path, help="only write the folder's pictures to this one small file")
+    return flags
+
+
+def _check(given: argparse.Namespace) -> None:
+    for name in ("minutes", "pause_after", "jobs"):
+        if (value := getattr(given, name)) is not None:
+            positive(name, value)
+    if not 0 <= given.begin < 1:
+        raise SettingError(f"--begin {given.begin}: give a share of the schedule, from 0 to 0.99")
+    for name in given.networks:
+        if name == "camera":
+            raise SettingError("`denoiser` has taken the place of `camera`: train that instead")
         choose("network", name, RECIPES)
-    begin = 0.0 if scratch else begin
-    where, remarks = devices.pick(device)
-    console.warn("training", remarks)
+
+
+def train(given: argparse.Namespace) -> None:
+    _check(given)
+    names, is_packed = given.networks or list(RECIPES), given.data.is_file()
+    where, remarks = devices.pick(given.device)
+    for remark in remarks:
+        say(f"warning: {remark}")
     if where.type == "cpu":
         torch.set_flush_denormal(True)
-    elif jobs > 1:
+    elif given.jobs > 1:
         raise SettingError("--jobs shares a CPU's cores: leave it out, or add --device cpu")
-    torch.manual_seed(seed)
-    training, held_out = pictures.load(data, console.say)
-    stacks = pictures.stacks(data) if "volume" in names else []
-    skies = pictures.skies(data) if "sky" in names else []
-    patches = pictures.Patches(training, np.random.default_rng(seed), stacks, skies)
+    stacks, skies = [], []
+    if is_packed:
+        photos = packs.read(given.data)
+    else:
+        from icrestore.training import folders  # noqa: PLC0415  it needs the formats' libraries
+
+        photos = folders.photos(given.data, say)
+        stacks = folders.stacks(given.data) if "volume" in names else []
+        skies = folders.skies(given.data) if "sky" in names else []
+    if given.pack:
+        say(f"packed {len(photos)} pictures at a quality of {packs.write(photos, given.pack)}")
+        print(given.pack)
+        return
+    torch.manual_seed(given.seed)
+    training, held_out = pictures.split(photos)
+    patches = pictures.Patches(training, np.random.default_rng(given.seed), stacks, skies)
     validation = pictures.centres(held_out).to(where)
+    schedule = loop.Schedule(given.minutes, 0 if given.scratch else given.begin, given.pause_after)
     for name in names:
-        net, target = RECIPES[name].build().to(where), out / f"{name}.safetensors"
-        if not scratch:
-            bundled = registry.bundled_path(name)
+        net, target = RECIPES[name].build().to(where), given.out / f"{name}.safetensors"
+        if not given.scratch:
+            bundled = checkpoints.bundled_path(name)
             checkpoints.install(net, checkpoints.read(bundled), bundled, where)
-        loop.train(
-            RECIPES[name], net, patches, validation, target, minutes, console.say, begin, jobs
-        )
+        loop.train(RECIPES[name], net, patches, validation, target, schedule, say, given.jobs)
         print(target)
 
 
+def main(arguments: list[str]) -> int:
+    """0: all done. 1: it failed. 2: bad usage. 130: interrupted."""
+    try:
+        train(parser().parse_intermixed_args(arguments))
+    except KeyboardInterrupt:
+        say("interrupted: run it again to resume from its last checkpoint")
+        return 130
+    except (IcrestoreError, OSError) as error:
+        say(f"error: {describe(error)}")
+        return 2 if isinstance(error, SettingError) else 1
+    return 0
+
+
 if __name__ == "__main__":
-    launch(app, "python -m icrestore.training")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial files are removed
+    cores.keep_freed_memory()
+    cores.limit_threads()
+    sys.exit(main(sys.argv[1:]))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import convolve
 
-from icrestore.training.sensors import Pair, Rng, compressed, normal, smoothed
+from icrestore.training.sensors import Pair, Rng, normal, smoothed
 from icrestore.training.synthetic import log_uniform
 
 BANDS = (0.7, 1.5, 3.0)  # the widths of the Gaussians that split noise into octaves
@@ -77,14 +77,6 @@ def developed_noise(rng: Rng, x: np.ndarray, sigma: float) -> Pair:
     chroma *= log_uniform(rng, 0.25, 1.1) * luma.std() / (chroma.std() + 1e-9)
     y = x + (luma + chroma) * (sigma / ((luma + chroma).std() + 1e-9))
     return y, x.clip(0, 1)
-
-
-def photograph(rng: Rng, x: np.ndarray, sigma: float) -> Pair:
-    """A camera's JPEG with noise of about `sigma`, and the mean of many such."""
-    y, x = developed_noise(rng, x, sigma)
-    if rng.random() < 0.9:
-        y = compressed(rng, y, int(100 - log_uniform(rng, 1, 25)))
-    return y.clip(0, 1), x
 
 
 def sharpened(rng: Rng, x: np.ndarray) -> np.ndarray:

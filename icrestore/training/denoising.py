@@ -1,120 +1,131 @@
-"""Trains `grey`: `fast`, specialised for denoising one channel. Most of what it sees is as soft and
-as finely mottled as a microscope's frames are, which a prior for photographs paints over."""
+"""Trains `denoiser` on the simulator's pictures."""
 
-from collections import deque
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from PIL import Image
-from scipy.ndimage import gaussian_filter
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from icrestore.engine.noise import Noise, PoissonGaussian
-from icrestore.engine.noise.correlation import DECAY, NoiseCorrelation
-from icrestore.engine.operators import blur_operator, fourier_filter
-from icrestore.engine.problem import Problem
-from icrestore.engine.solvers.unrolled import GREY_STAGES
-from icrestore.training import problems, sensors
-from icrestore.training.pictures import Patches
-from icrestore.training.scores import device_of, log_error, psnr
-from icrestore.training.synthetic import log_uniform
+from icrestore.fast.denoiser import PATCH, Inputs, described, filled
+from icrestore.fast.hints import Hints
+from icrestore.training.pictures import Patches, as_photos
+from icrestore.training.simulator import handling, mixture
+from icrestore.training.simulator.shots import Shots
+from icrestore.training.simulator.stock import Stock
 
-COUNT, SIDE, RIM = 5, 72, 4  # the RIM is cut off after resizing and smoothing
-MICROSCOPES, VALIDATION_BATCHES = 0.65, 24  # the first is their share of the batches
-
-
-def _specimen(patches: Patches) -> np.ndarray:
-    """A drawn section, a real frame at another magnification, or any scene as if it glowed under
-    an objective."""
-    rng, side, kind = patches.rng, SIDE + 2 * RIM, patches.rng.random()
-    if kind < 0.45:
-        x = patches.section(side)
-    elif kind < 0.9:
-        shrunk = log_uniform(rng, 0.7, 2.2)
-        x = patches.micrograph(round(side * shrunk))[..., None]
-        x = sensors.resized(np.ascontiguousarray(x), side, Image.Resampling.BICUBIC)[..., 0]
-        x = gaussian_filter(x, rng.uniform(0.3, 0.7) / min(shrunk, 1))  # hides its own noise
-    else:
-        x = patches.draw(1, side, grey=True)[0, 0].numpy() ** rng.uniform(1, 3)
-        width = log_uniform(rng, 0.6, 2)
-        x = gaussian_filter(x, width) + rng.uniform(0, 1) * gaussian_filter(x, 4 * width)
-    x = x[RIM:-RIM, RIM:-RIM]
-    x = (x - rng.choice([0, 1, rng.random()]) * x.min()).clip(0)
-    return x / max(x.max(), 0.15) * log_uniform(rng, 0.2, 1.15)
+# An error under this share of the local contrast hardly counts. Without such a floor, clean and
+# flat patches would outweigh those that decide a picture's score.
+ERROR_FLOOR = 0.3
+# The error's mean over a window counts again, so that the light is kept and no colour is cast.
+BIAS_WINDOW, BIAS_WEIGHT = 24, 0.7
+SIDE_WEIGHT = 0.015  # of the losses for the expected error and for the odds of damage
+VALIDATED = 12  # patches of each family
 
 
-def _detector(rng: problems.Rng, x: Tensor, generator: torch.Generator) -> tuple[Noise, Tensor]:
-    """The noise that a solver is told of, and the error. A photomultiplier's gain varies from
-    photon to photon, which gives the error a longer tail than the model's."""
-    noise = PoissonGaussian(log_uniform(rng, 0.5, 14), log_uniform(rng, 4, 400))
-    if rng.random() < 0.6:
-        return noise, noise.sample(x, generator) - x
-    spread = rng.uniform(0.1, 1)  # the gain's variance over its squared mean
-    photons = noise.sigma_p * (1 + spread)
-    signal = rng.gamma(rng.poisson(x.numpy() * photons) / spread, spread) / photons
-    read = rng.normal(0, noise.sigma_g / 255, x.shape)
-    return noise, torch.from_numpy(signal + read).float() - x
+class Pace(NamedTuple):
+    batch: int  # patches in a step
+    simulated: int  # at a time: a card is busy only with many
+    passes: int  # over those, in another order each time
+    drawn: int  # scenes on each shelf at the start
+    quartered: float  # the share of the time that they are cut up, for more variety in a step
 
 
-def _correlated(rng: problems.Rng, error: Tensor) -> tuple[Tensor, Tensor]:
-    """Also returns the spectrum that a solver is told of, whose decay is mostly an estimate."""
-    correlation, decay = problems.random_correlation(rng), log_uniform(rng, 1, 3)
-    if decay > 2 and max(correlation[:2]) > 0.7:  # no noise is both so smooth and so abrupt
-        decay = 2
-    told = decay * rng.lognormal(0, 0.1) if decay > 2 or rng.random() < 0.7 else DECAY
-    actual = correlation.spectrum(error, decay)
-    return fourier_filter(error, actual.sqrt()), correlation.spectrum(error, told)
+ON_A_CARD, ON_A_CPU = Pace(48, 2400, 2, 300, 0), Pace(3, 96, 1, 8, 0.6)
+QUARTER = 80  # pixels a side; the quarters of a patch overlap, so that they keep JPEG's grid
 
 
-def random_frames(
-    patches: Patches, device: torch.device, microscope: bool
-) -> tuple[Problem, Tensor]:
-    """A batch, and its clean pictures."""
-    rng = patches.rng
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    if microscope:
-        x = torch.from_numpy(np.stack([_specimen(patches) for _ in range(COUNT)])).float()[:, None]
-    else:
-        x = patches.draw(COUNT, SIDE, grey=True)
-    x = x * (log_uniform(rng, 0.3, 3) if rng.random() < 0.08 else 1)
-    if microscope and rng.random() < 0.7:
-        noise, error = _detector(rng, x, generator)
-    else:
-        noise = problems.random_noise(rng, blurred=False)
-        error = noise.sample(x, generator) - x
-    kind, spectrum = rng.random(), None
-    if kind < 0.27:
-        error, spectrum = _correlated(rng, error)
-    elif kind < (0.6 if microscope else 0.35):  # too slight for the estimator to report
-        error, _ = problems.correlated(rng, error, NoiseCorrelation(*rng.uniform(0, 0.1, 2)))
-    scales = torch.tensor(rng.lognormal(0, 0.15, (COUNT, 1, 1, 1))).float()
-    y, clipped = x + scales * error, None
-    if rng.random() < 0.3 and x.max() < 1.5:
-        black = -rng.choice([0, rng.uniform(0, 0.06)])  # under an offset that was taken off
-        y, clipped = y.clamp(black, 1), ((y >= 1).float() - (y <= black).float()).to(device)
-    if rng.random() < 0.6:  # the noise was estimated
-        scales = scales * rng.lognormal(0, 0.05)
-    brightness = float(x.mean()) * rng.lognormal(-0.2 * microscope, 0.35)
-    identity = blur_operator(torch.ones(1, 1, device=device), (SIDE, SIDE))
-    spectrum = None if spectrum is None else spectrum.to(device)
-    problem = Problem(
-        y.to(device), identity, noise, brightness, None, clipped, scales.to(device), spectrum
-    )
-    return problem, x.to(device)
+class Batch(NamedTuple):
+    """`Inputs`, and then the truth."""
+
+    planes: Tensor
+    facts: Tensor
+    detail: Tensor
+    contrast: Tensor
+    noise: Tensor  # in units of `contrast`
+    weight: Tensor  # of each pixel's squared error, in those units
+    damaged: Tensor
 
 
-def denoising_loss(net: nn.Module, patches: Patches, progress: float) -> Tensor:
-    problem, x = random_frames(patches, device_of(net), patches.rng.random() < MICROSCOPES)
-    (restored,) = deque(net(problem, GREY_STAGES), maxlen=1)
-    return log_error(restored - x, problem.noise_level / 2)
+def prepared(shots: Shots) -> Batch:
+    """Errors count nearly as PSNR counts them, but for less beside a bright light. The weights
+    depend on the noisy picture alone, so they do not bias the result's brightness."""
+    known, scored = handling.masks(shots)
+    y = filled(shots.y, known)
+    inputs = described(y, Hints(known, shots.limits, shots.sigma, shots.facts))
+    contrast, area = inputs.contrast, scored.mean((2, 3), keepdim=True).clamp_min(1e-6)
+    usual = (contrast * scored).mean((2, 3), keepdim=True) / area + 1e-6
+    peaks = 1 + 0.1 * inputs.detail.abs().mean(1, keepdim=True)
+    weight = scored / area * contrast.square() / (usual * (contrast + 0.1 * usual) * peaks)
+    return Batch(*inputs, (y - shots.x) / contrast, weight, shots.damaged)
 
 
-def denoising_scores(net: nn.Module, held_out: Tensor) -> dict[str, float]:
+def _quarters(batch: Batch) -> Batch:
+    def cut(planes: Tensor) -> Tensor:
+        if planes.shape[-1] == 1 or planes.ndim < 4:
+            return torch.cat([planes] * 4)
+        side = QUARTER * planes.shape[-1] // PATCH
+        ends = slice(None, side), slice(-side, None)
+        return torch.cat([planes[..., rows, columns] for rows in ends for columns in ends])
+
+    quarters = Batch(*map(cut, batch))
+    return Batch(*(tensor[quarters.weight.flatten(1).any(1)] for tensor in quarters))
+
+
+@functools.lru_cache(1)
+def _batches(patches: Patches, device: torch.device) -> Iterator[Batch]:
+    torch.manual_seed(int(patches.rng.integers(2**62)))  # so that a resumed run draws afresh
+    pace = ON_A_CARD if device.type == "cuda" else ON_A_CPU
+    stock = Stock(patches.pictures, device, pace.drawn)
+    while True:
+        pool = prepared(mixture.simulate(stock, pace.simulated))
+        size = pace.batch
+        if torch.rand(()) < pace.quartered:
+            pool, size = _quarters(pool), round(size * (PATCH / QUARTER) ** 2)
+        for _ in range(pace.passes):
+            order = torch.randperm(len(pool.facts), device=device)
+            for chosen in order.unfold(0, size, size):
+                yield Batch(*(tensor[chosen] for tensor in pool))
+
+
+def denoising_batch(patches: Patches, device: torch.device) -> Batch:
+    return next(_batches(patches, device))
+
+
+def denoising_error(net: nn.Module, batch: Batch) -> Tensor:
+    """The logarithm of each patch's squared error, which stands for PSNR."""
+    with torch.autocast("cuda", torch.bfloat16, enabled=batch.planes.is_cuda):
+        out = net(Inputs(*batch[:4]))
+    squared = (out.noise - batch.noise).square().mean(1, keepdim=True)
+    weighted = (out.noise - batch.noise) * batch.weight.sqrt()
+    parts = weighted, BIAS_WEIGHT * F.avg_pool2d(weighted, BIAS_WINDOW)
+    fine, coarse = (part.square().mean((1, 2, 3)) for part in parts)
+    error = (fine + coarse + ERROR_FLOOR**2).log()
+    # The Gaussian likelihood of the error, with a soft cap on what one outlier can add.
+    log_error = out.log_error.clamp(-12, 12)
+    surprise = 30 * ((squared.detach() + 1e-3) * (-log_error).exp() / 30).log1p() + log_error
+    truth = batch.damaged.expand_as(out.damaged)
+    doubt = F.binary_cross_entropy_with_logits(out.damaged, truth, reduction="none")
+    return error.mean() + SIDE_WEIGHT * ((surprise + 2 * doubt) * (batch.weight > 0)).mean()
+
+
+@functools.lru_cache(1)
+def _held_out(pictures: Tensor) -> dict[str, Batch]:
+    with torch.random.fork_rng([pictures.device] if pictures.is_cuda else []):
+        torch.manual_seed(0)
+        stock = Stock(as_photos(pictures), pictures.device, ON_A_CPU.drawn)
+        count = VALIDATED * (8 if pictures.is_cuda else 1)
+        families = mixture.FAMILIES.items()
+        return {name: prepared(mixture.of_family(stock, kind, count)) for name, kind in families}
+
+
+def denoising_scores(net: nn.Module, pictures: Tensor) -> dict[str, float]:
+    """The PSNR on each family, the same patches every time. None counts for over 60 dB."""
     scores = {}
-    for name, microscope in (("micrographs", True), ("other scenes", False)):
-        patches, each = Patches.of_batch(held_out), []
-        for _ in range(VALIDATION_BATCHES):
-            problem, x = random_frames(patches, held_out.device, microscope)
-            each.append(psnr(deque(net(problem, GREY_STAGES), maxlen=1)[0], x.clamp(0, 1)))
-        scores[name] = float(np.mean(each))
+    for name, batch in _held_out(pictures).items():
+        error = (net(Inputs(*batch[:4])).noise - batch.noise) * batch.contrast
+        scored = (batch.weight > 0).expand_as(error)
+        squared = (error.square() * scored).sum((1, 2, 3)) / scored.sum((1, 2, 3))
+        scores[name] = float(-10 * (squared + 1e-6).log10().mean())
     return scores

@@ -20,7 +20,7 @@ WARM_UP = 60  # steps
 class Learner:
     def __init__(self, recipe: Recipe, net: nn.Module, patches: Patches) -> None:
         self.recipe, self.net, self.patches, self.steps = recipe, net, patches, 0
-        self.optimiser = Soap(net.parameters(), recipe.rate)
+        self.optimiser = Soap(net.parameters(), recipe.rate, recipe.decay)
         accelerated = recipe.winograd and torch.get_num_threads() <= 2
         self.filters = winograd.accelerate(net) if accelerated else []
 

@@ -1,17 +1,13 @@
 """Clean training patches from a folder of pictures."""
 
-import contextlib
-from collections.abc import Callable, Sequence
-from pathlib import Path
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-from icrestore.errors import IcrestoreError, SettingError
-from icrestore.io import folders, formats
-from icrestore.layout import Layout, quantise
 from icrestore.training import scenes, sections, soft_scenes
 from icrestore.training.synthetic import dark_field, dead_leaves
 
@@ -20,55 +16,18 @@ SMALLEST = 128
 PRINT = 0.05  # the share of patches for restoring that are text, drawings and patterns
 
 
-def _planes(path: Path) -> list[np.ndarray]:
-    """Each plane as 8-bit RGB. Deeper pictures are first stretched to their own range."""
-    picture = formats.read(path)
-    layout, planes = Layout.of(picture.pixels, picture.axes)
-    if min(planes.shape[2:]) < SMALLEST:
-        raise IcrestoreError(f"smaller than {SMALLEST} pixels a side")
-    planes = planes[:, : layout.colours]
-    if planes.dtype != np.uint8:
-        values = np.nan_to_num(planes.astype(np.float64), posinf=0, neginf=0)
-        values -= values.min()
-        planes = quantise(values * 255 / (np.quantile(values, 0.9999) or 1), np.dtype(np.uint8))
-    if not layout.rgb:
-        planes = planes.reshape(-1, 1, *planes.shape[2:]).repeat(3, 1)
-    return list(np.ascontiguousarray(planes.transpose(0, 2, 3, 1)))
-
-
-def load(folder: Path, report: Callable[[str], None]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The folder's pictures, split into training and validation. A lone picture serves as both."""
-    photos = []
-    for path in folders.pictures(folder):
-        try:
-            photos += _planes(path)
-        except IcrestoreError as error:
-            report(f"passing over {path}: {error}")
-    if not photos:
-        raise SettingError(f"{folder}: no usable pictures: give some of {SMALLEST} pixels or more")
+def split(photos: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Into training and validation. A lone picture serves as both."""
     return [p for i, p in enumerate(photos) if i % HELD_OUT] or photos, photos[::HELD_OUT]
 
 
-def stacks(folder: Path) -> list[np.ndarray]:
-    """The folder's z-stacks, each channel apart. `load` reports the files that cannot be read."""
-    found: list[np.ndarray] = []
-    for path in folders.pictures(folder):
-        with contextlib.suppress(IcrestoreError):
-            picture = formats.read(path)
-            layout, planes = Layout.of(picture.pixels, picture.axes)
-            if (indices := layout.z_stacks()) is not None:
-                found += [planes[stack, c] for stack in indices for c in range(layout.colours)]
-    return [np.nan_to_num(stack) for stack in found]
+def is_grey(photo: np.ndarray) -> bool:
+    """A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy."""
+    return bool((photo[::8, ::8] == photo[::8, ::8, :1]).all())
 
 
-def skies(folder: Path) -> list[np.ndarray]:
-    """The folder's FITS frames, in their own linear values."""
-    found: list[np.ndarray] = []
-    for path in folders.pictures(folder):
-        with contextlib.suppress(IcrestoreError):
-            if (picture := formats.read(path)).format == "fits" and picture.pixels.ndim == 2:
-                found.append(np.nan_to_num(picture.pixels, posinf=0, neginf=0))
-    return found
+def as_photos(batch: Tensor) -> list[np.ndarray]:
+    return list((255 * batch).round().byte().permute(0, 2, 3, 1).cpu().numpy())
 
 
 def centres(photos: list[np.ndarray]) -> Tensor:
@@ -97,16 +56,18 @@ class Patches:
         stacks: Sequence[np.ndarray] = (),
         skies: Sequence[np.ndarray] = (),
     ) -> None:
-        self.rng, self.stacks, self.skies = rng, stacks, skies
-        # A grey picture is taken for a microscope's frame: soft by nature, and slightly noisy.
-        grey = [bool((photo[::8, ::8] == photo[::8, ::8, :1]).all()) for photo in photos]
-        self.micrographs = [p for p, is_grey in zip(photos, grey, strict=True) if is_grey]
+        self.pictures, self.rng, self.stacks, self.skies = photos, rng, stacks, skies
+        self.micrographs = [p for p in photos if is_grey(p)]
         self.frames = [reduced(p, 2.5) for p in self.micrographs]
-        photos = [p for p, is_grey in zip(photos, grey, strict=True) if not is_grey] or photos
-        self.sharp = scenes.Gallery(scenes.SHARP, photos)
-        self.soft = scenes.Gallery(soft_scenes.SOFT, photos)
-        self.sections = scenes.Gallery({sections.section: 1}, photos)
-        self.sources = [
+        self.photos = [p for p in photos if not is_grey(p)] or photos
+        self.sharp = scenes.Gallery(scenes.SHARP, self.photos)
+        self.soft = scenes.Gallery(soft_scenes.SOFT, self.photos)
+        self.sections = scenes.Gallery({sections.section: 1}, self.photos)
+
+    @functools.cached_property
+    def sources(self) -> list[list[np.ndarray]]:
+        rng, photos = np.random.default_rng(0), self.photos
+        return [
             photos,
             [reduced(p, rng.uniform(1.3, 2.5)) for p in photos],
             [dead_leaves(rng, p) for p in photos[:600]],
@@ -116,8 +77,7 @@ class Patches:
     @classmethod
     def of_batch(cls, pictures: Tensor) -> "Patches":
         """For validation: the same patches of these pictures every time."""
-        photos = (255 * pictures).round().byte().permute(0, 2, 3, 1).cpu().numpy()
-        return cls(list(photos), np.random.default_rng(0))
+        return cls(as_photos(pictures), np.random.default_rng(0))
 
     def draw(self, count: int, size: int, grey: bool) -> Tensor:
         shares = [0.35, 0.25, 0.1, 0.3] if grey else [0.46, 0.33, 0.2, 0.01]
@@ -154,7 +114,7 @@ class Patches:
 
     def section(self, size: int) -> np.ndarray:
         """A (row, column) patch of a drawn optical section."""
-        patch = 255 * self._crop([self.sections.pick(self.rng)], size)[..., 0]
+        patch = self._crop([self.sections.pick(self.rng)], size)[..., 0]
         return np.rot90(patch[:, :: self.rng.choice([1, -1])], int(self.rng.integers(4)))
 
     def _crop(self, source: list[np.ndarray], size: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Each is a function of a random generator and a photograph, and gives SIZE x SIZE
 """
 
 import functools
+import importlib.util
 import string
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import cKDTree
 
-from icrestore.training.synthetic import SIZE, curve, dead_leaves
+from icrestore.training.synthetic import SIZE, curve, dead_leaves, log_uniform
 
 Rng = np.random.Generator
 Scene = Callable[[Rng, np.ndarray], np.ndarray]
@@ -60,15 +61,19 @@ def field(rng: Rng, width: float) -> np.ndarray:
 
 @functools.cache
 def _fonts() -> list[Path]:
-    import matplotlib  # noqa: PLC0415
-
-    folder = Path(matplotlib.get_data_path(), "fonts", "ttf")
+    """Those that matplotlib ships, where it is installed."""
+    package = importlib.util.find_spec("matplotlib")
+    if package is None or package.origin is None:
+        return []
+    folder = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf"
     patterns = ("DejaVu*[!y].ttf", "STIXGeneral*.ttf", "cm[rt]*.ttf")
     return sorted(path for pattern in patterns for path in folder.glob(pattern))
 
 
 def _write(rng: Rng, pen: ImageDraw.ImageDraw, fine: int, height: float, share: float) -> None:
-    font = ImageFont.truetype(_fonts()[rng.integers(len(_fonts()))], height * fine)
+    font = ImageFont.load_default(height * fine)
+    if fonts := _fonts():
+        font = ImageFont.truetype(fonts[rng.integers(len(fonts))], height * fine)
     letters = list(string.ascii_letters + 3 * string.ascii_lowercase + string.digits + 28 * " ")
     for top in np.arange(-rng.uniform(0, height), SIZE, height * rng.uniform(1.05, 1.9)):
         if rng.random() < share:
@@ -215,9 +220,70 @@ def grains(rng: Rng, photo: np.ndarray) -> np.ndarray:
     return as_bytes(lit[..., None] * (0.7 + rng.uniform(0, 0.7) * _tones(rng, photo, SIZE)))
 
 
+def grating(rng: Rng, photo: np.ndarray) -> np.ndarray:
+    """One to three waves, down to the pixels' own pitch and often faint, over a scene or none."""
+    rows, columns = np.indices((SIZE, SIZE), np.float32)
+    waves = np.zeros((SIZE, SIZE))
+    for _ in range(rng.choice([1, 1, 2, 3])):
+        period = int(rng.integers(2, 9)) if rng.random() < 0.3 else log_uniform(rng, 2, 16)
+        angle = rng.choice([rng.integers(4) * np.pi / 4, rng.uniform(0, np.pi)])
+        along = rows * np.sin(angle) + columns * np.cos(angle)
+        waves += np.cos(2 * np.pi * along / period + rng.uniform(0, 7))
+    if rng.random() < 0.1:
+        waves = (-1.0) ** (rows + columns)
+    waves *= log_uniform(rng, 0.015, 0.3) * (field(rng, 60) > rng.choice([-9, 0]))
+    ground = rng.uniform(0.3, 0.7) + rng.choice([0, rng.random()]) * (
+        _tones(rng, photo, SIZE) - 0.5
+    )
+    return as_bytes(ground + waves[..., None])
+
+
+def thumbnails(rng: Rng, photo: np.ndarray) -> np.ndarray:
+    """Pictures reduced so far that every pixel differs from the next."""
+    side, sheet = int(rng.choice([16, 24, 32, 48, 64, 96])), Image.new("RGB", (SIZE, SIZE))
+    whole, shortest = Image.fromarray(photo), min(photo.shape[:2])
+    for row, column in np.ndindex((SIZE // side,) * 2):
+        span = shortest * rng.uniform(0.5, 1)
+        left, top = (rng.uniform(0, n - span) for n in whole.size)
+        small = whole.resize(
+            (side, side), Image.Resampling.LANCZOS, (left, top, left + span, top + span)
+        )
+        sheet.paste(small.rotate(90 * int(rng.integers(4))), (column * side, row * side))
+    return np.asarray(sheet)
+
+
+def dots(rng: Rng, photo: np.ndarray) -> np.ndarray:
+    """Single pixels that were drawn: dotted paper, a scatter plot, or a sparse mask on black."""
+    cover, kind = np.zeros((SIZE, SIZE)), rng.random()
+    if kind < 0.35:
+        down, across = rng.integers(3, 17, 2)
+        cover[::down, :: down if rng.random() < 0.7 else across] = 1
+    elif kind < 0.75:
+        for _ in range(rng.integers(1, 4)):
+            spread, count = rng.uniform(5, 28, 2), int(log_uniform(rng, 150, 1500))
+            places = rng.normal(rng.uniform(50, SIZE - 50, 2), spread, (count, 2))
+            cover[*places.clip(0, SIZE - 1).astype(int).T] = 1
+        cover = cover[..., None] * (rng.random((SIZE, SIZE, 3)) < rng.choice([1, 1, 0.6]))
+    else:
+        return as_bytes(1.0 * (rng.random(cover.shape) < log_uniform(rng, 0.002, 0.1)))
+    return _inked(rng, cover)
+
+
+def code(rng: Rng, photo: np.ndarray) -> np.ndarray:
+    """A bar code of one or two dimensions, whose cells are one to three pixels wide."""
+    cell, rows = rng.integers(1, 4), rng.choice([1, SIZE, SIZE])
+    bits = (rng.random((rows, SIZE)) < 0.5).repeat(SIZE // rows, 0)
+    return _inked(rng, 1.0 * bits.repeat(cell, 0).repeat(cell, 1)[:SIZE, :SIZE])
+
+
 # How often each is drawn.
 SHARP: dict[Scene, float] = {text: 4, drawing: 4, halftone: 5, dither: 6, lattice: 3, labels: 2}
 SHARP |= {grains: 2, dead_leaves: 1}
+
+
+def pick(rng: Rng, shares: dict[Scene, float]) -> Scene:
+    odds = np.array(list(shares.values()))
+    return list(shares)[rng.choice(len(odds), p=odds / odds.sum())]
 
 
 class Gallery:
@@ -226,14 +292,12 @@ class Gallery:
     STOCK, TURNOVER = 1500, 0.08
 
     def __init__(self, shares: dict[Scene, float], photos: list[np.ndarray]) -> None:
-        self.kinds, self.photos = list(shares), photos
-        self.odds = np.array(list(shares.values())) / sum(shares.values())
+        self.shares, self.photos = shares, photos
         self.stock: list[np.ndarray] = []
 
     def pick(self, rng: Rng) -> np.ndarray:
         if rng.random() < max(self.TURNOVER, 1 - len(self.stock) / 100):
-            kind = self.kinds[rng.choice(len(self.kinds), p=self.odds)]
-            scene = kind(rng, self.photos[rng.integers(len(self.photos))])
+            scene = pick(rng, self.shares)(rng, self.photos[rng.integers(len(self.photos))])
             self.stock = [*self.stock[-self.STOCK :], scene]
             return scene
         return self.stock[rng.integers(len(self.stock))]

@@ -8,10 +8,11 @@ from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from icrestore.training.synthetic import log_uniform
+from icrestore.training.scenes import as_bytes
+from icrestore.training.synthetic import SIZE, log_uniform
 
 Rng = np.random.Generator
-SIDE, FINE = 128, 2  # drawn FINE times too large, then reduced; lengths are on that finer grid
+FINE = 2  # drawn FINE times too large, then reduced; lengths are on that finer grid
 
 
 def _field(rng: Rng, side: int, width: float) -> np.ndarray:
@@ -125,11 +126,10 @@ STAINS: list[Callable[[Rng, int], np.ndarray]] = [membranes, fibres, organelles,
 
 
 def section(rng: Rng, photo: np.ndarray) -> np.ndarray:
-    """One stain, through an objective, in the haze of the planes beside it. Its peak is about 1."""
-    density = STAINS[rng.integers(len(STAINS))](rng, FINE * SIDE)
-    density = density.reshape(SIDE, FINE, SIDE, FINE).mean((1, 3))
-    width = log_uniform(rng, 0.45, 1.7)
+    """One stain, through an objective, in the haze of the planes beside it."""
+    density = STAINS[rng.integers(len(STAINS))](rng, FINE * SIZE)
+    density = density.reshape(SIZE, FINE, SIZE, FINE).mean((1, 3))
+    width = log_uniform(rng, 0.3, 1.5)
     haze = log_uniform(rng, 0.05, 2) * gaussian_filter(density, width * rng.uniform(2, 6))
     seen = gaussian_filter(density, width) + haze
-    seen = seen / (seen.max() + 1e-9) + log_uniform(rng, 0.002, 0.1)
-    return seen.astype(np.float32)[..., None]
+    return as_bytes(seen / (np.quantile(seen, 0.9995) + 1e-9))

@@ -86,6 +86,23 @@ def blobs(rng: Rng, photo: np.ndarray) -> np.ndarray:
     return _stained(rng, gaussian_filter(density, rng.uniform(0.5, 2)))
 
 
+def rounds(rng: Rng, photo: np.ndarray) -> np.ndarray:
+    """Nuclei, beads, yeast or droplets: round things that lie apart, or just touch."""
+    radius, canvas = log_uniform(rng, 1.5, 24), Image.new("F", (SIZE * FINE,) * 2)
+    pen, placed = ImageDraw.Draw(canvas), np.full(1, np.inf + 0j)
+    spacing, variety, rim = radius * rng.uniform(1.8, 3.5), rng.uniform(0, 0.25), rng.random() < 0.2
+    for centre in rng.uniform(
+        0, SIZE, (int(log_uniform(rng, 0.1, 3) * (SIZE / spacing) ** 2) + 3, 2)
+    ):
+        if np.abs(placed - complex(*centre)).min() > spacing:
+            placed = np.append(placed, complex(*centre))
+            half, shade = radius * rng.lognormal(0, variety, 2), rng.lognormal(0, 2 * variety)
+            box = (FINE * np.concatenate([centre - half, centre + half])).tolist()
+            pen.ellipse(box, shade * (0.3 if rim else 1), shade, FINE)
+    density = np.asarray(canvas.reduce(FINE)) * np.exp(rng.choice([0, 0.15]) * field(rng, 3))
+    return _stained(rng, gaussian_filter(density, log_uniform(rng, 0.5, 2)))
+
+
 def heat_map(rng: Rng, photo: np.ndarray) -> np.ndarray:
     """A smooth field in false colours."""
     values = gaussian_filter(field(rng, log_uniform(rng, 9, 50)), 1.5)

@@ -53,7 +53,7 @@ def test_a_version_1_checkpoint_resumes_and_stays_unturned(photo):
     state |= {"optimiser": Soap(net.parameters(), 1e-3).state_dict()}
     torch.save(state | {"rng": patches.rng.bit_generator.state}, "old.checkpoint")
     validation, target = patches.draw(1, 32, grey=False), Path("old.safetensors")
-    loop.train(RECIPES["fast"], net, patches, validation, target, 1.0001, print)
+    loop.train(RECIPES["fast"], net, patches, validation, target, loop.Schedule(1.0001), print)
     assert torch.load("old.checkpoint")["step"] == 8
     assert last(opened(target))[0, 1, 7, ::11].tolist() == pytest.approx(AS_RELEASED, abs=1e-3)
 

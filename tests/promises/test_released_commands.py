@@ -249,6 +249,8 @@ def test_make_targets_pass_their_variables_on(tmp_path, words, parts):
     assert [part for part in (f"{venv}/bin/python", *parts) if part not in script] == []
     for module, rest in re.findall(r"-m (icrestore\S*)(.*)", script):
         imported = importlib.import_module(module)
-        if hasattr(imported, "__path__"):  # an unknown flag is refused even beside --help
+        if module == "icrestore.training":
+            assert importlib.import_module(f"{module}.__main__").parser().parse_args(rest.split())
+        elif hasattr(imported, "__path__"):  # an unknown flag is refused even beside --help
             app = importlib.import_module(f"{module}.__main__").app
             assert run([*rest.split(), "--help"], app) == 0

@@ -12,9 +12,8 @@ import torch
 from PIL import Image
 
 import icrestore
-from icrestore.cli.app import run
 from icrestore.paper import experiments, reproduce, runs
-from icrestore.training.__main__ import app
+from icrestore.training.__main__ import main
 
 STORED = Path(__file__).parent / "stored"
 RECORDS = json.loads((STORED / "record-1/expected.json").read_text())
@@ -131,7 +130,7 @@ def test_a_checkpoint_resumes(request, capsys, photo, folder, name):
     Image.fromarray((photo[:128, :128] * 255).astype("u1")).save("data/a.png")
     before = torch.load(unpacked(folder, f"{name}.checkpoint"))
     minutes = str(before["seconds"] * (1 + 1e-6) / 60)
-    assert run(["data", name, "--minutes", minutes, "--out", ".", "--device", "cpu"], app) == 0
+    assert main(["data", name, "--minutes", minutes, "--out", ".", "--device", "cpu"]) == 0
     assert "resuming" in capsys.readouterr().err
     after = torch.load(f"{name}.checkpoint")
     assert after["step"] == before["step"] + 1

@@ -1,0 +1,1 @@
+"""Checks and timings that are run from a clone."""
