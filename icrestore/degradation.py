@@ -20,9 +20,8 @@ FLAG, RECORD, ESTIMATE = "flag", "record", "estimate"  # where a setting came fr
 AUTO, NONE = "auto", "none"  # the names of a kernel that is estimated, and of no blur
 STARS = "stars"  # the name of a kernel that is measured from the picture's own stars
 LINEAR, SRGB, GAMMAS = "linear", "srgb", (1, 5)  # responses: two names, and the powers' range
-# A camera's processing leaves its chroma noise smoother than this, and weaker than luma's.
-DEVELOPED_LAG = 0.6
 _OF_THE_KERNEL = ("channel_kernels", "kernel_grid")
+_BESIDE_THE_LAW = ("offset", "channel_noise", "correlation")
 LEAST_NET_WEIGHT = 0.2  # of a kernel's absolute sum; derivative and sharpening filters have less
 
 
@@ -49,6 +48,8 @@ class Degradation:
     parts: dict[tuple[int, int], "Degradation"] = dataclasses.field(default_factory=dict)
     optics: dict[str, Any] | None = None  # by their flags' names, if the kernel was made from them
     kernel_grid: np.ndarray | None = None  # see psf/varying.py; `kernel` is then their mean
+    # Whether the denoiser reads the noise pixel by pixel, so that these settings only describe it.
+    noise_is_read: bool = False
 
     def updated(self, source: str, **settings: Any) -> "Degradation":
         """With those of the settings that are not None, which come from `source`.
@@ -74,6 +75,16 @@ class Degradation:
             keys = (key, "kernel_name", *_OF_THE_KERNEL) if key == "kernel" else (key,)
             other = other.updated(source, **{name: values[name] for name in keys})
         return other
+
+    def with_noise_of(self, other: "Degradation") -> "Degradation":
+        """This blur with the other's noise, the same in every part."""
+        mine, theirs = (("noise", *d.noise_parameters, *_BESIDE_THE_LAW) for d in (self, other))
+        sources = {key: source for key, source in self.sources.items() if key not in mine}
+        sources |= {key: source for key, source in other.sources.items() if key in theirs}
+        noise = {
+            key: getattr(other, key) for key in ("noise", "noise_parameters", *_BESIDE_THE_LAW)
+        }
+        return dataclasses.replace(self, **noise, sources=sources, parts={})
 
     def without_blur(self) -> "Degradation":
         sharp = dataclasses.replace(self, kernel=np.ones((1, 1)), channel_kernels=None)
@@ -109,10 +120,15 @@ class Degradation:
         return "response" in self.sources or RECORD in self.sources.values()
 
     @property
-    def is_developed(self) -> bool:
-        """Whether its noise is correlated as in a camera's JPEG."""
-        lags = self.correlation
-        return bool(lags and min(lags[2:4]) > DEVELOPED_LAG and lags[4] < 1)
+    def is_sharp(self) -> bool:
+        """Whether noise is all that there can be to remove."""
+        return self.kernel.size == 1 and self.scale == 1
+
+    @property
+    def noise_settings(self) -> dict[str, Any]:
+        """By their flags' names, without those at their defaults."""
+        rest = {key: getattr(self, key) for key in _BESIDE_THE_LAW}
+        return {"noise": self.noise} | self.noise_parameters | {k: v for k, v in rest.items() if v}
 
     @property
     def speaks_of_noise(self) -> bool:
@@ -127,7 +143,7 @@ class Degradation:
     @property
     def is_harmless(self) -> bool:
         """Whether the picture is its own restoration."""
-        return self.is_silent and self.kernel.size == 1 and self.scale == 1
+        return self.is_silent and self.is_sharp and not self.noise_is_read
 
     @property
     def missing_parameters(self) -> list[str]:

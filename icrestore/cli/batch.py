@@ -44,9 +44,19 @@ def _word(value: Any) -> str:
 def _settings(result: Result) -> Iterator[str]:
     """Where each setting came from, as the flags that would repeat it."""
     report = result.report
+    sources, used = report["sources"], result.degradation
+    described = [
+        key for key in used.noise_settings if used.noise_is_read and sources.get(key) == "estimate"
+    ]
+
+    def as_flags(keys: list[str]) -> str:
+        return " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
+
     for source, label in _SOURCES.items():
-        if keys := [key for key, where in report["sources"].items() if where == source]:
-            yield f"{label}: " + " ".join(f"{flag(key)} {_word(report[key])}" for key in keys)
+        if keys := [k for k, where in sources.items() if where == source and k not in described]:
+            yield f"{label}: {as_flags(keys)}"
+    if described:
+        yield f"the noise was read pixel by pixel; the nearest single law is {as_flags(described)}"
     if result.degradation.is_harmless and not result.history and "sigma_g" in result.estimated:
         if not result.warnings:  # or else they say why it was left
             yield "there is nothing to remove, so it is as it was; --noise overrides this"

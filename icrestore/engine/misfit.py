@@ -50,7 +50,7 @@ def residual(problem: Problem, x: Tensor) -> Tensor:
     return _in_deviations(problem, z, problem.unclipped(z) - z)
 
 
-def _periodic(values: Tensor) -> float:
+def periodic_share(values: Tensor) -> float:
     """The share of the power that lies in isolated peaks, as a screen's or a lattice's does.
 
     A bin is held against the higher of its row's and its column's level, so stripes make no peak.
@@ -132,7 +132,7 @@ def measure(problem: Problem, x: Tensor) -> Misfit:
     if problem.is_volume:  # its blur is never estimated, and it cannot ring below zero
         return dataclasses.replace(found, unexplained=variance(unexplained) / seen)
     if not a.support_radius and a.scale == 1:
-        periodic = _periodic(plain) * max(mean(plain.square()), 0.3)
+        periodic = periodic_share(plain) * max(mean(plain.square()), 0.3)
         return dataclasses.replace(found, periodic=periodic)
     return dataclasses.replace(
         found,

@@ -80,4 +80,8 @@ def upright(picture: Picture, orientation: int | None = None) -> Picture:
     mirrored = {rows: (3, 4, 7, 8), columns: (2, 3, 6, 7)}
     flips = [axis for axis, when in mirrored.items() if orientation in when]
     pixels = np.ascontiguousarray(np.flip(pixels, tuple(flips)))
-    return marked_upright(dataclasses.replace(picture, pixels=pixels, dpi=dpi, spacing=spacing))
+    if jpeg := picture.jpeg:
+        tables = jpeg.tables.swapaxes(1, 2) if orientation > 4 else jpeg.tables
+        jpeg = jpeg._replace(tables=tables, flipped_axes=tuple(axis - 2 for axis in flips))
+    turned = dataclasses.replace(picture, pixels=pixels, dpi=dpi, spacing=spacing, jpeg=jpeg)
+    return marked_upright(turned)

@@ -12,7 +12,7 @@ from PIL import BmpImagePlugin, Image, ImageCms, JpegImagePlugin
 from icrestore.errors import IcrestoreError
 from icrestore.io.depth import widened
 from icrestore.io.exif import resized, upright
-from icrestore.io.picture import Picture
+from icrestore.io.picture import JpegCoding, Picture
 from icrestore.limits import check_record, check_size
 
 _EXIF, _RECORD = b"Exif\0\0", b"icrestore\0"
@@ -55,6 +55,17 @@ def _record(image: Image.Image) -> bytes | None:
     return record or None
 
 
+def _coding(image: Any) -> JpegCoding | None:
+    """Each of Pillow's layers is a name, the sampling across and down, and a table's number."""
+    layers = image.layer[0], image.layer[-1]
+    tables = tuple(tuple(image.quantization.get(layer[3], ())) for layer in layers)
+    if image.mode == "CMYK" or not all(len(table) == 64 and all(table) for table in tables):
+        return None
+    return JpegCoding(
+        np.reshape(tables, (2, 8, 8)), sum(layers[0][axis] > layers[1][axis] for axis in (1, 2))
+    )
+
+
 def read_record(stream: BinaryIO) -> bytes | None:
     return _record(JpegImagePlugin.JpegImageFile(stream))
 
@@ -71,6 +82,7 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     image = BmpImagePlugin.BmpImageFile(stream) if bitmap else JpegImagePlugin.JpegImageFile(stream)
     check_size(image.size, "XY", as_kernel)
     record = _record(image)
+    coding = None if at or bitmap else _coding(image)
     info, icc = image.info, image.info.get("icc_profile")
     if image.mode == "CMYK" and not at:
         image, icc = _from_inks(image, icc), None
@@ -80,7 +92,9 @@ def read(stream: BinaryIO, as_kernel: bool) -> Picture:
     exif = info.get("exif", b"").removeprefix(_EXIF) or None
     dpi = (float(info["dpi"][0]), float(info["dpi"][1])) if min(info.get("dpi", [0])) > 0 else None
     axes, format = "YXS"[: pixels.ndim], "bmp" if bitmap else "jpeg"
-    return upright(Picture(pixels, axes, format, record, icc, exif, info.get("xmp"), dpi))
+    return upright(
+        Picture(pixels, axes, format, record, icc, exif, info.get("xmp"), dpi, jpeg=coding)
+    )
 
 
 def write(picture: Picture, stream: BinaryIO) -> None:

@@ -21,6 +21,14 @@ class Contents(NamedTuple):
     as_one: bool = False  # it is read as one picture, unless a series is chosen
 
 
+class JpegCoding(NamedTuple):
+    """How a JPEG's pixels were compressed."""
+
+    tables: np.ndarray  # (2, 8, 8): the quantisation steps of luma, and of chroma
+    halved_axes: int  # along which the chroma was subsampled
+    flipped_axes: tuple[int, ...] = ()  # to make it upright: -2 for the rows, -1 for the columns
+
+
 @dataclasses.dataclass(frozen=True)
 class Picture:
     """Pixels are upright, and larger values are brighter, whatever the file's convention."""
@@ -53,6 +61,7 @@ class Picture:
     variance_is_relative: bool = False  # it is known only up to a factor, as from weights
     bad: np.ndarray | None = None  # true where a pixel is no measurement
     saturation: float | None = None  # in counts
+    jpeg: JpegCoding | None = None
 
     @property
     def resolution(self) -> tuple[float, float] | None:

@@ -20,17 +20,20 @@ from icrestore.engine.solvers.volume import VolumeNet
 from icrestore.errors import SettingError
 from icrestore.estimate.assessor_net import AssessorNet
 from icrestore.estimate.impulses import ImpulseNet
-from icrestore.io import provenance, store
+from icrestore.fast.denoiser import DenoiserNet
+from icrestore.io import provenance
 from icrestore.networks import checkpoints, devices, fused, published
+from icrestore.networks.checkpoints import bundled_path
 from icrestore.options import FAST, Options
 
 Net = TypeVar("Net", bound=nn.Module)
 Maker = Callable[[], Denoiser]  # a denoiser may keep state, so each run makes its own
-UNROLLED = {"knobs.weight", "splitting.weight"}  # mark weights for fast: for pictures, for volumes
-
-
-def bundled_path(name: str) -> Path:
-    return store.bundled("weights") / f"{name}.safetensors"
+# The networks of `fast`, each by a tensor that marks its weights.
+MARKS: dict[str, type[nn.Module]] = {
+    "knobs.weight": UnrolledNet,
+    "splitting.weight": VolumeNet,
+    "encoder.0.0.first.weight": DenoiserNet,
+}
 
 
 @functools.lru_cache(16)
@@ -38,7 +41,7 @@ def _own(kind: type[Net], path: Path, _changed: int, device: torch.device) -> Ne
     # It must not disturb the caller's seed, nor keep the caller's mode for every later call.
     with torch.random.fork_rng([]), torch.inference_mode(False):
         net = checkpoints.install(kind(), checkpoints.read(path), path, device)
-    if isinstance(net, UnrolledNet | GradientStepNet) and device.type == "cpu":
+    if isinstance(net, UnrolledNet | GradientStepNet | DenoiserNet) and device.type == "cpu":
         fused.fuse(net)
     elif isinstance(net, VolumeNet) and device.type == "cpu":
         fused.fuse(net.prior)
@@ -53,7 +56,7 @@ def own(kind: type[Net], path: Path, device: torch.device) -> Net:
 @functools.lru_cache(8)
 def _from_file(path: Path, _changed: int, kind: str | None, device: torch.device) -> Denoiser:
     state = checkpoints.read(path)
-    if state.keys() & UNROLLED:
+    if state.keys() & MARKS:
         raise SettingError(f"--denoiser {path} holds weights for --method fast: use that method")
     if "unet.head.weight" in state:
         return own(GradientStepNet, path, device)
@@ -127,29 +130,28 @@ class Priors:
     """What one method needs. `fast` also gives the other methods their warm start."""
 
     device: torch.device
-    fast: UnrolledNet
     makers: list[Maker]
     warnings: Sequence[str] = ()  # about the device
-    volume_weights: Path | None = None  # in place of the bundled ones, for volumes or the sky
-    own_fast: bool = False  # whether the user gave its weights
+    given: Path | None = None  # the user's weights for one of the networks of `fast`
+    given_kind: type[nn.Module] | None = None
 
     @classmethod
     def of(cls, options: Options, denoiser: Any, device_name: str) -> "Priors":
         """One given denoiser takes the place of each `gs` in the method; two take both places."""
-        (device, warnings), weights = devices.pick(device_name), bundled_path(FAST)
+        device, warnings = devices.pick(device_name)
         given = [] if denoiser is None else split(denoiser)
         if options.method not in METHODS:
             named = len(given) == 1 and not callable(given[0]) and os.path.isfile(given[0])
-            kind = checkpoints.read(Path(given[0])).keys() & UNROLLED if named else set()
-            if given and not (kind and options.method == FAST):
+            marks = checkpoints.read(Path(given[0])).keys() & MARKS if named else set()
+            if given and not (marks and options.method == FAST):
                 has = "its own" if options.method == FAST else "no"
                 raise SettingError(
                     f"{options.method} has {has} prior: for --denoiser, add --method dys-gs-tv"
                 )
-            weights = Path(given[0]) if "knobs.weight" in kind else weights
-            volume = Path(given[0]) if "splitting.weight" in kind else None
-            net = own(UnrolledNet, weights, device)
-            return cls(device, net, [], warnings, volume, "knobs.weight" in kind)
+            if not given:
+                return cls(device, [], warnings)
+            own(kind := MARKS[marks.pop()], Path(given[0]), device)  # so that a bad file fails now
+            return cls(device, [], warnings, Path(given[0]), kind)
         places: list[Any] = list(METHODS[options.method].denoisers)
         if len(given) > len(places):
             raise SettingError(
@@ -158,29 +160,35 @@ class Priors:
         if given:
             places = given if len(given) > 1 else [given[0] if p == "gs" else p for p in places]
         makers = [_maker(place, device) for place in places]
-        return cls(device, own(UnrolledNet, weights, device), makers, warnings)
+        return cls(device, makers, warnings)
 
     def is_given(self, net: nn.Module) -> bool:
         """Whether that one of these networks has the user's weights."""
-        if isinstance(net, VolumeNet):
-            return self.volume_weights is not None
-        return self.own_fast and net is self.fast
+        return type(net) is self.given_kind
+
+    def _of_fast(self, kind: type[Net], name: str) -> Net:
+        given = self.given if kind is self.given_kind else None
+        return own(kind, given or bundled_path(name), self.device)
+
+    @property
+    def fast(self) -> UnrolledNet:
+        return self._of_fast(UnrolledNet, FAST)
 
     @property
     def volume(self) -> VolumeNet:
-        return own(VolumeNet, self.volume_weights or bundled_path("volume"), self.device)
+        return self._of_fast(VolumeNet, "volume")
 
     @property
     def sky(self) -> VolumeNet:
-        return own(VolumeNet, self.volume_weights or bundled_path("sky"), self.device)
-
-    @property
-    def camera(self) -> UnrolledNet:
-        return own(UnrolledNet, bundled_path("camera"), self.device)
+        return self._of_fast(VolumeNet, "sky")
 
     @property
     def grey(self) -> UnrolledNet:
         return own(UnrolledNet, bundled_path("grey"), self.device)
+
+    @property
+    def denoiser(self) -> DenoiserNet:
+        return self._of_fast(DenoiserNet, "denoiser")
 
     @property
     def assessor(self) -> AssessorNet:

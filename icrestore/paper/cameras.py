@@ -2,10 +2,8 @@
 
 import io
 import itertools
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,16 +39,6 @@ def aligned(image: np.ndarray, sharp: np.ndarray, border: int, scaled: bool = Fa
     return score(best)
 
 
-def _restored(file: Path | bytes, **settings: Any) -> icrestore.Result:
-    """From a file, or a JPEG's bytes, since its format and profile count."""
-    with tempfile.TemporaryDirectory() as folder:
-        if isinstance(file, bytes):
-            (path := Path(folder, "in.jpg")).write_bytes(file)
-        else:
-            path = file
-        return icrestore.restore_file(path, output=Path(folder, "out.png"), **settings)
-
-
 def _line(name: str, before: float, after: float, result: icrestore.Result) -> str:
     used = result.degradation
     blur = "x".join(map(str, used.kernel.shape)) + ", varying" * (used.kernel_grid is not None)
@@ -68,17 +56,6 @@ def _summary(gains: Sequence[float], enough: float) -> str:
     )
 
 
-def polyu() -> Iterator[str]:
-    gains = []
-    for path in sorted(data.real("polyu").glob("*_real.JPG")):
-        y, x = formats.read(path), formats.read(path.with_name(path.name.replace("_real", "_mean")))
-        result = _restored(path)
-        before, after = (icrestore.evaluate(v, x.pixels).psnr for v in (y.pixels, result.image))
-        gains.append(after - before)
-        yield _line(path.stem, before, after, result)
-    yield _summary(gains, 1)
-
-
 def lai() -> Iterator[str]:
     """The saturated picture is listed, and left out of the summary."""
     folder, gains = data.real("lai"), []
@@ -87,7 +64,7 @@ def lai() -> Iterator[str]:
         y, x = formats.read(path), formats.read(folder / "sharp" / f"{name}.png").pixels[..., :3]
         if is_saturated := name.startswith("saturated"):
             x = (1.9 * x - 25.5).clip(0, 255)
-        result = _restored(path)
+        result = scoring.restored_file(path)
         before, after = (aligned(v, x, 40) for v in (y.pixels, result.image))
         gains += [after - before] * (not is_saturated)
         yield _line(path.stem, before, after, result)
@@ -98,7 +75,7 @@ def kohler() -> Iterator[str]:
     folder, gains = data.real("kohler"), []
     for path in sorted((folder / "blurry").glob("*.png")):
         x = formats.read(folder / "sharp_jpeg" / f"GroundTruth{path.stem[6]}.jpg").pixels
-        y, result = formats.read(path), _restored(path)
+        y, result = formats.read(path), scoring.restored_file(path)
         before, after = (aligned(v, x, 30, scaled=True) for v in (y.pixels, result.image))
         gains.append(after - before)
         yield _line(path.stem, before, after, result)
@@ -138,7 +115,7 @@ def night() -> Iterator[str]:
     rng, kernel, gains = np.random.default_rng(0), kernels.load("shake3")[0], []
     for name in data.CBSD10:
         y, x = _at_night(name, kernel, 5, 8, rng)
-        result = _restored(y, kernel=kernel)
+        result = scoring.restored_file(y, kernel=kernel)
         before, after = (
             icrestore.evaluate(v, x).psnr
             for v in (np.asarray(Image.open(io.BytesIO(y))), result.image)
@@ -153,7 +130,7 @@ def streaks() -> Iterator[str]:
     rng, gains = np.random.default_rng(0), []
     for index, name in enumerate(data.CBSD10[:8]):
         y, x = _at_night(name, kernels.load(f"shake{index % 4 + 1}")[0], 1.5, 12, rng)
-        result = _restored(y)
+        result = scoring.restored_file(y)
         before, after = (
             aligned(v, x, 16) for v in (np.asarray(Image.open(io.BytesIO(y))), result.image)
         )
@@ -171,7 +148,9 @@ def response() -> Iterator[str]:
             scene = _light(x) if true == "srgb" else x
             blurred = signal.fftconvolve(scene, kernel[..., None], "valid", (0, 1))
             y = _jpeg(_values(blurred if true == "srgb" else _light(blurred), rng))
-            found, plain = (_restored(y, kernel=kernel, response=r) for r in (None, "linear"))
+            found, plain = (
+                scoring.restored_file(y, kernel=kernel, response=r) for r in (None, "linear")
+            )
             right += found.degradation.response == true
             after, before = (
                 icrestore.evaluate(r.image / 255, x[9:-9, 9:-9]).psnr for r in (found, plain)
@@ -208,6 +187,6 @@ def blind_cost() -> Iterator[str]:
     settings: dict[str, Any] = {}
     for _ in range(2):
         started = time.perf_counter()
-        settings = {"kernel": _restored(y, **settings).kernel}
+        settings = {"kernel": scoring.restored_file(y, **settings).kernel}
         seconds.append(time.perf_counter() - started)
     yield f"{seconds[0]:.0f} s with no flags, and {seconds[1]:.0f} s with the kernel given"

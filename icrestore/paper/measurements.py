@@ -12,7 +12,7 @@ import icrestore
 from icrestore import Gaussian, LaplaceGaussian, PoissonGaussian
 from icrestore.engine.solvers.methods import METHODS
 from icrestore.io import formats
-from icrestore.paper import cameras, data, fixed_points, photometry, raw, safety
+from icrestore.paper import cameras, data, denoising, fixed_points, photometry, raw, safety
 from icrestore.psf import kernels, shapes
 
 USUAL = LaplaceGaussian(7.65, 7.65)
@@ -119,39 +119,6 @@ def levin() -> Iterator[str]:
     yield f"no flags: {np.mean(blind):.2f} dB, at worst {min(blind):.2f}"
 
 
-def _found(result: icrestore.Result) -> str:
-    lags = result.correlation[:2] if result.correlation else "none"
-    return f"blur {result.kernel_name}, correlation {lags}, {len(result.warnings)} warning(s)"
-
-
-def w2s() -> Iterator[str]:
-    """Each file has a scale of its own, so a gain and an offset are fitted before scoring."""
-
-    def fitted(image: np.ndarray, x: np.ndarray) -> float:
-        left = 1 - np.corrcoef(image.ravel(), x.ravel())[0, 1] ** 2
-        return float(10 * np.log10(255**2 / (left * x.var())))
-
-    scores = []
-    for path in sorted((data.real("w2s") / "noisy").glob("*.png")):
-        y, x = (formats.read(p).pixels for p in (path, path.parents[1] / "clean" / path.name))
-        result = icrestore.restore(y)
-        scores.append((fitted(y, x), fitted(result.image, x)))
-        yield f"{path.stem}: {scores[-1][0]:.2f} -> {scores[-1][1]:.2f} dB; {_found(result)}"
-    before, after = np.mean(scores, 0)
-    yield f"mean: {before:.2f} -> {after:.2f} dB, a gain of {after - before:.2f}"
-
-
-def fmd() -> Iterator[str]:
-    scores = []
-    for path in sorted((data.real("fmd") / "raw").glob("*.png")):
-        y, x = (formats.read(p).pixels for p in (path, path.parents[1] / "gt" / path.name))
-        result = icrestore.restore(y)
-        scores.append((icrestore.evaluate(y, x).psnr, icrestore.evaluate(result.image, x).psnr))
-        yield f"{path.stem}: {scores[-1][0]:.2f} -> {scores[-1][1]:.2f} dB; {_found(result)}"
-    before, after = np.mean(scores, 0)
-    yield f"mean: {before:.2f} -> {after:.2f} dB, a gain of {after - before:.2f}"
-
-
 def size() -> Iterator[str]:
     """Run this alone: peak memory is the whole process's."""
     import resource  # noqa: PLC0415  Unix only
@@ -169,10 +136,12 @@ MEASUREMENTS: dict[str, Callable[[], Iterator[str]]] = {
     f.__name__: f
     for f in (
         *(size, fixed_points.prior, fixed_points.methods, fixed_points.convergence),
-        *(fixed_points.certified, borders, clipping, noise, harm, levin, fmd, w2s),
+        *(fixed_points.certified, borders, clipping, noise, harm, levin),
+        *(denoising.sidd, denoising.polyu, denoising.fmd, denoising.w2s),
+        *(denoising.classic5, denoising.cbsd68, denoising.light),
         *(safety.clean, safety.noisy, safety.blurred, safety.impulses, safety.enlarging),
         *(photometry.stars, photometry.real_sky, photometry.hubble),
-        *(cameras.polyu, cameras.lai, cameras.kohler, cameras.night, cameras.response),
+        *(cameras.lai, cameras.kohler, cameras.night, cameras.response),
         *(cameras.streaks, cameras.roll, cameras.blind_cost, raw.raw),
     )
 }

@@ -1,10 +1,14 @@
 """PSNR in a picture's own units, whatever its type, and at the best alignment."""
 
 import itertools
+import tempfile
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+import icrestore
 from icrestore.evaluation import decibels
 
 Shift = tuple[float, float]
@@ -64,3 +68,13 @@ def bulk_psnr(image: np.ndarray, clean: np.ndarray, shift: Shift = (0, 0)) -> fl
     low, high = bulk_range(clean)
     image, clean = overlap(image, clean, shift)
     return decibels(np.mean(((image - clean)[clean <= high] / (high - low)) ** 2))
+
+
+def restored_file(file: Path | bytes, **settings: Any) -> icrestore.Result:
+    """From a file, or a JPEG's bytes, since its format and profile count."""
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(file, bytes):
+            (path := Path(folder, "in.jpg")).write_bytes(file)
+        else:
+            path = file
+        return icrestore.restore_file(path, output=Path(folder, "out.png"), **settings)

@@ -15,7 +15,6 @@ from icrestore.pipeline.solver import Solution
 # Limits on the figures in Misfit. Each lies just beyond what right settings gave on simulations of
 # the training photographs and of drawn scenes, apart from the pictures of `make measure`.
 LOUDEST, LOUDEST_COARSE, PERIODIC = 2.0, 2.5, 0.025
-AT_EDGES = 4  # a camera smooths the flat parts that its noise is read in, and not the rest
 OVERSHOOT, RIPPLE = 0.006, 0.017
 LEEWAY = 2.5  # for ringing and patterns: up to here an estimate more often helps, so it stays
 GIVEN = 0.75  # under a kernel that was given, ringing past this is far more often from a wrong one
@@ -42,12 +41,10 @@ def faults(found: Misfit, used: Degradation, leeway: float = 1.0) -> list[str]:
     if found.count < FEWEST:
         return []
     matters, blurred = found.unexplained > UNEXPLAINED, used.kernel.size > 1
-    louder = AT_EDGES if used.is_developed else 1
     tests = {
         "it rings": blurred and found.overshoot / OVERSHOOT + found.ripple / RIPPLE > leeway,
-        "its residual is far larger than the noise": matters and found.power > louder * LOUDEST,
-        "its residual holds part of the scene": matters
-        and found.coarse_power > louder * LOUDEST_COARSE,
+        "its residual is far larger than the noise": matters and found.power > LOUDEST,
+        "its residual holds part of the scene": matters and found.coarse_power > LOUDEST_COARSE,
         "it has lost a regular pattern": not blurred and found.periodic > leeway * PERIODIC,
         "it has lost or gained light": abs(found.lost_flux) > LOST_FLUX,
         "it has lost contrast": found.contrast < LEAST_CONTRAST,

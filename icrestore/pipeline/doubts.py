@@ -30,7 +30,8 @@ TURNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def of_noise(measurement: Measurement, used: Degradation, priors: Priors) -> Iterator[str]:
     """Compares noise that the flags give with what the assessor reads."""
-    if used.is_harmless or FLAG not in map(used.sources.get, ("noise", *used.noise_parameters)):
+    is_given = FLAG in map(used.sources.get, ("noise", *used.noise_parameters))
+    if used.is_harmless or used.noise_is_read or not is_given:
         return
     planes, advice = sampled_planes(measurement), "leave out the noise flags to have them estimated"
     for group in measurement.groups:

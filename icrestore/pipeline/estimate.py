@@ -1,6 +1,7 @@
 """Step 3: estimates whatever is still unknown."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,12 +17,16 @@ FILLED = "were filled from around them; --keep-spots keeps them"
 
 
 def estimate(
-    measurement: Measurement, known: Degradation, priors: Priors
-) -> tuple[Measurement, list[Degradation]]:
-    """The measurement with its defects dealt with, and its degradation, followed by any milder
-    reading to fall back on.
+    measurement: Measurement,
+    known: Degradation,
+    priors: Priors,
+    in_one_pass: Callable[[Measurement, Degradation], bool],
+) -> list[tuple[Measurement, Degradation]]:
+    """Its degradation, followed by any milder reading to fall back on, each with the measurement
+    that is to be solved under it.
 
-    Defects mislead the estimates, but can be told from the scene only once those are made.
+    Defects mislead the estimates, but can be told from the scene only once those are made. Where
+    a reading is solved `in_one_pass`, the denoiser gets the picture with its defects.
     """
     sources: list[Sources] = []
     if known.kernel_grid is None and known.response == LINEAR:  # the star layer knows no other
@@ -32,17 +37,30 @@ def estimate(
         measurement = dataclasses.replace(measurement, groups=alone)
     if not (known.is_volumetric or measurement.is_starry):
         measurement = _without_pasted(measurement, known)
+    plain = dataclasses.replace(
+        measurement, notes=[*measurement.notes], warnings=[*measurement.warnings]
+    )
+
+    def for_denoiser(reading: Degradation) -> tuple[Measurement, Degradation] | None:
+        reading = dataclasses.replace(reading, noise_is_read=not known.noise_parameters)
+        return (plain, reading) if in_one_pass(plain, reading) else None
+
     noise = _noise(measurement, known, priors)
+    if known.kernel_name not in (AUTO, STARS) and (taken := for_denoiser(noise)):
+        return [taken]
     if (mended := _without_sensor_faults(measurement, noise)) is not measurement:
         measurement, noise = mended, _noise(mended, known, priors)
     measurement = _without_impulses(measurement, noise, priors)
+    notes, warnings = len(measurement.notes), len(measurement.warnings)
     readings = _blur(measurement, noise, priors, sources)
+    plain.notes.extend(measurement.notes[notes:])
+    plain.warnings.extend(measurement.warnings[warnings:])
     if (mended := _without_streaks(measurement, readings[0])) is not measurement:
         measurement = mended
         readings = _blur(mended, _noise(mended, known, priors), priors, sources)
     if readings[0].kernel.size > 1:  # then it is denoised after all, for the kernel's error
         measurement.warnings[:] = [w for w in measurement.warnings if w != estimate_noise.UNSURE]
-    return measurement, readings
+    return [for_denoiser(reading) or (measurement, reading) for reading in readings]
 
 
 def _noise(measurement: Measurement, known: Degradation, priors: Priors) -> Degradation:

@@ -30,8 +30,6 @@ from icrestore.pipeline.write import write
 # What a deblurred picture is denoised for, as a share of the sensor's noise. On simulated shakes,
 # 1 was best at ISO 400 and 0.6 at ISO 3200.
 GRAIN = 0.8
-_NOISE = ("noise", "noise_parameters", "channel_noise", "correlation")
-_NOISE_FLAGS = ("noise", "sigma_g", "sigma_p", "channel_noise", "correlation", "offset")
 
 
 def capture_of(picture: Picture) -> Capture | None:
@@ -55,21 +53,10 @@ def _without_stuck_pixels(capture: Capture) -> tuple[Capture, int]:
     return dataclasses.replace(capture, values=values), count
 
 
-def _with_noise_of(other: Degradation, blur: Degradation) -> Degradation:
-    sources = {key: source for key, source in blur.sources.items() if key not in _NOISE_FLAGS}
-    sources |= {key: source for key, source in other.sources.items() if key in _NOISE_FLAGS}
-    noise = {key: getattr(other, key) for key in _NOISE}
-    return dataclasses.replace(blur, **noise, sources=sources, parts={})
-
-
-def _is_sharp(degradation: Degradation) -> bool:
-    return degradation.kernel.size == 1 and degradation.scale == 1
-
-
 def _only_if_blurred(reading: Degradation) -> Degradation:
-    if not _is_sharp(reading):
+    if not reading.is_sharp:
         return reading
-    return _with_noise_of(Degradation(noise="gaussian", noise_parameters={"sigma_g": 0}), reading)
+    return reading.with_noise_of(Degradation(noise="gaussian", noise_parameters={"sigma_g": 0}))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +80,7 @@ class _Restorer:
         noise |= {"sigma_p": noise["sigma_p"] / mean**2} if "sigma_p" in noise else {}
         noise |= {"correlation": correlation, "channel_noise": tuple((spread / mean).tolist())}
         source = self.known.sources.get("sigma_g", ESTIMATE)
-        own = _with_noise_of(Degradation().updated(source, offset=0.0, **noise), self.known)
+        own = self.known.with_noise_of(Degradation().updated(source, offset=0.0, **noise))
         settings = {k: v for k, v in self.request.settings.items() if k != "gain"}
         settings["keep_spots"] = True
         request = dataclasses.replace(self.request, degradation=own, settings=settings)
@@ -145,10 +132,10 @@ class _Restorer:
         if self.known.kernel_name == NONE and self.known.scale == 1:
             return self.denoised()
         result = self.deblurred()
-        if not _is_sharp(result.degradation):
+        if not result.degradation.is_sharp:
             is_grainy = result.method == FAST and result.scale == 1 and not self.known.is_silent
             return self._without_grain(result) if is_grainy else result
-        known, remarks = _with_noise_of(self.known, result.degradation), result.warnings
+        known, remarks = result.degradation.with_noise_of(self.known), result.warnings
         known, notes = dataclasses.replace(known, kernel_name=NONE), result.notes
         del result  # and its planes with it
         request = dataclasses.replace(self.request, psf=None)
@@ -186,7 +173,7 @@ def run(
         notes += [f"{stuck} hot pixel(s), or dead ones, {FILLED}"] * bool(stuck)
     known = raw_noise.of_sensor(capture, known, request.priors())
     found = _Restorer(capture, known, request, progress).restored()
-    image, used = capture.developed(found.image), _with_noise_of(known, found.degradation)
+    image, used = capture.developed(found.image), found.degradation.with_noise_of(known)
     scores = score(Picture(image, "YXS"), reference)
     result = Result.of(
         image, found.history, found.method, found.seconds, used, scores, found.certificate

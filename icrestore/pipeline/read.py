@@ -14,7 +14,14 @@ from icrestore.pipeline.normalisation import Normalisation, clipping_limits
 from icrestore.pipeline.unmeasured import unmeasured
 
 UNLIKE_COLOURS = 6  # a ratio of ranges that a photograph's colours hardly reach
-_OF_THE_BLUR = ("kernel", "channel_kernels", "kernel_grid", "boundary", "response")
+_OF_THE_WHOLE = (
+    "kernel",
+    "channel_kernels",
+    "kernel_grid",
+    "boundary",
+    "response",
+    "noise_is_read",
+)
 MOST_BAD = 0.5  # chosen: past this share of the pixels, a result is more filling than measurement
 
 
@@ -76,8 +83,8 @@ class Measurement:
     def seen_by(self, plane: int, group: slice, degradation: Degradation) -> Degradation:
         """One part's own noise, and its own kernel on its own grid."""
         own = degradation.parts.get((plane, group.start), degradation)
-        blur = {key: getattr(degradation, key) for key in _OF_THE_BLUR}
-        own = dataclasses.replace(own, **blur).for_channels(group)
+        whole = {key: getattr(degradation, key) for key in _OF_THE_WHOLE}
+        own = dataclasses.replace(own, **whole).for_channels(group)
         if self.is_mosaic:
             return dataclasses.replace(own, kernel=mosaic.half_kernel(own.kernel))
         return own

@@ -11,7 +11,7 @@ from icrestore.engine.precision import plain_torch
 from icrestore.errors import DivergenceError, SettingError
 from icrestore.io.picture import Picture
 from icrestore.io.tasks import Task
-from icrestore.pipeline import check, rounding
+from icrestore.pipeline import check, denoising, rounding
 from icrestore.pipeline.describe import describe, from_flags
 from icrestore.pipeline.estimate import estimate
 from icrestore.pipeline.estimate_blur import OF_THE_KERNEL
@@ -27,28 +27,28 @@ from icrestore.psf import instrument, saving
 
 
 def _soundest(
-    measurement: Measurement,
     known: Degradation,
-    readings: list[Degradation],
-    attempt: Callable[[Degradation], Solution],
-) -> tuple[Degradation, Solution]:
+    readings: list[tuple[Measurement, Degradation]],
+    attempt: Callable[[Measurement, Degradation], Solution],
+) -> tuple[Measurement, Degradation, Solution]:
     """The first reading whose solution passes its check; failing that, the mildest."""
     first = ""  # what was wrong with the first
-    for reading in readings[:-1]:
+    for measurement, reading in readings[:-1]:
         solution = None
         with contextlib.suppress(DivergenceError):
-            solution = attempt(reading)
+            solution = attempt(measurement, reading)
         if not (reason := check.against_blur(reading, solution)) and solution:
             measurement.warnings.extend([check.SOFTENED.format(first)] * bool(first))
-            return reading, solution
+            return measurement, reading, solution
         first = first or reason
+    measurement, used = readings[-1]
     if first:
         others = [warning for warning in measurement.warnings if warning not in OF_THE_KERNEL]
         measurement.warnings[:] = [*others, check.GIVEN_UP.format(first)]
-    solution = attempt(used := readings[-1])
+    solution = attempt(measurement, used)
     if milder := check.without_failed_noise(measurement, known, used, solution):
-        return milder, attempt(milder)
-    return used, solution
+        return measurement, milder, attempt(measurement, milder)
+    return measurement, denoising.as_read(used, solution, measurement), solution
 
 
 def _with_kernel(result: Result, known: Degradation) -> Result:
@@ -78,11 +78,11 @@ def run(
     known, source_type = describe(measurement, request)
     if known.is_volumetric and request.save_kernel:
         saving.check_holds_volumes(request.save_kernel)
-    measurement, readings = estimate(measurement, known, solver.priors)
-    readings = [*map(revised, readings)] if revised else readings
+    readings = estimate(measurement, known, solver.priors, partial(denoising.takes, solver))
+    readings = [(seen, revised(reading)) for seen, reading in readings] if revised else readings
     floats = as_floats or (task is not None and task.format(picture) in rounding.FLOAT_FORMATS)
-    attempt = partial(solve, measurement, solver, reference, bool(request.residual), floats)
-    used, solution = _soundest(measurement, known, readings, attempt)
+    attempt = partial(solve, solver, reference, bool(request.residual), floats)
+    measurement, used, solution = _soundest(known, readings, attempt)
     warnings = check.check(measurement, used, solution, solver.priors)
     result = _with_kernel(gathered(measurement, used, solution, reference), known)
     result = result.remarked(request.notes, [*request.warnings, *warnings])

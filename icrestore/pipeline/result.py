@@ -71,6 +71,7 @@ class Result:
         report |= dict.fromkeys(("sigma_g", "sigma_l", "sigma_p")) | used.noise_parameters
         report |= {"kernel": used.kernel_name, **rest, "response": used.response}
         report |= {} if used.kernel_grid is None else {"varying": True}
+        report |= {"noise_is_read": True} if used.noise_is_read else {}
         order = ("kernel", "scale", "boundary", *report)
         report["sources"] = {key: used.sources[key] for key in order if key in used.sources}
         report |= {"iterations": len(history), "seconds": seconds, "warnings": []}

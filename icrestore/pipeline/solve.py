@@ -21,7 +21,7 @@ from icrestore.io.picture import Picture
 from icrestore.limits import check_size
 from icrestore.networks import devices
 from icrestore.options import FAST, RICHARDSON_LUCY
-from icrestore.pipeline import estimate_noise, rounding, sky_noise, tiles, volumes
+from icrestore.pipeline import denoising, estimate_noise, rounding, sky_noise, tiles, volumes
 from icrestore.pipeline.normalisation import is_flat
 from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.solver import Solution, Solver, squared_error
@@ -31,11 +31,11 @@ OPERATOR_METHOD = "dys-gs-tv"  # the default with `operator=`, since `fast` is t
 
 @tiles.shrinking
 def solve(
-    measurement: Measurement,
     solver: Solver,
     reference: Picture | None,
     with_residual: bool,
     floats_allowed: bool,
+    measurement: Measurement,
     degradation: Degradation,
     *,
     halvings: int,
@@ -58,6 +58,8 @@ def solve(
     each = volumes.solve_stacks if degradation.is_volumetric else _solve_planes
     del result
     each(measurement, degradation, truth, solution, halvings)
+    if not solver.traces and scale == 1:  # nothing was done, so it keeps its type too
+        solution.planes, solution.notes = planes.copy(), []
     result = solution.planes
     for plane, outside in measurement.outside.items():
         kept = planes[plane, :colours].repeat(scale, 1).repeat(scale, 2)
@@ -83,8 +85,12 @@ def _solve_planes(
         degradation = dataclasses.replace(degradation, boundary="open")
     solution.solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
     for plane, group in measurement.parts():
-        own = measurement.seen_by(plane, group, degradation)
-        if not own.is_harmless:
+        own = dataclasses.replace(measurement.seen_by(plane, group, degradation), parts={})
+        if own.is_harmless:
+            continue
+        if denoising.takes(solution.solver, measurement, own):
+            denoising.solve_part(measurement, plane, group, own, cuts, truth, solution)
+        elif not (own.is_silent and own.is_sharp):
             _part(measurement, plane, group, own, cuts, truth, solution)
 
 
@@ -104,8 +110,6 @@ def _part(
     units, scale = measurement.normalisation(counts, degradation), degradation.scale
     if solver.options.method == RICHARDSON_LUCY:
         units = units.without_pedestal()
-    # A file that states where its sensor saturates holds that sensor's values, as RAW does.
-    solver.developed = degradation.is_developed and measurement.picture.saturation is None
     trust = sky_noise.trust(measurement, plane, group, degradation)
     decay = estimate_noise.decay(measurement, plane, group, degradation)
     total, found = np.zeros(solution.planes[plane, group].shape, np.float32), Misfit()

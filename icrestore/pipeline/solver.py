@@ -15,7 +15,7 @@ from icrestore.engine.misfit import Misfit
 from icrestore.engine.problem import Problem
 from icrestore.engine.solvers import solve as engine
 from icrestore.engine.solvers.certificate import Certificate
-from icrestore.engine.solvers.unrolled import CAMERA_STAGES, GREY_STAGES, UnrolledNet
+from icrestore.engine.solvers.unrolled import GREY_STAGES, UnrolledNet
 from icrestore.engine.stars.layers import Layers, with_stars_as_measured
 from icrestore.engine.stars.scene import as_volume
 from icrestore.evaluation import Reference
@@ -42,9 +42,9 @@ class Solver:
     quiet: bool = False  # whether the present piece is a second attempt, and so no progress
     starry: bool = False  # whether points of light are a layer of their own
     deep: bool = False  # whether the values have over 8 bits, and so may hide a scene in shadow
-    developed: bool = False  # whether the present piece's noise has been through a camera
     star_widths: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # FWHMs
     ran_given_weights: bool = False
+    ran_denoiser: bool = False
     left_lamps: bool = False  # whether noise kept lamps from being separated
     saturated_by_shadows: bool = False  # whether a saturated area's rings fall in deep shadows
 
@@ -89,28 +89,27 @@ class Solver:
         return self.starry and not self._is_plain
 
     @property
-    def ignored_weights(self) -> bool:
-        """Whether the user gave weights for `fast`, but for another kind of picture."""
-        given = self.priors.own_fast or self.priors.volume_weights is not None
-        return given and bool(self.traces) and not self.ran_given_weights
+    def may_use_specialists(self) -> bool:
+        """Whether a part with no blur may go to a network that only denoises. A number of stages,
+        or weights for the general network, choose that one."""
+        is_general = self.options.iterations or self.priors.given_kind is UnrolledNet
+        return self.options.method == FAST and not is_general
+
+    def add_single_pass(self, tiles: int, size: float, change: float, error: Tensor | None) -> None:
+        """The history of a part that the denoiser solved: its first tile stands for all."""
+        self.traces.append(history.Trace(size, [(torch.tensor(change), error, None)]))
+        self.traces.extend(
+            history.Trace(0, [(torch.zeros(()), None, None)]) for _ in range(1, tiles)
+        )
+        self.ran_denoiser = True
+        self.ran_given_weights |= self.priors.is_given(self.priors.denoiser)
+        if self.progress:
+            self.progress(len(self.traces) / self.pieces, history.row(self.traces[-tiles:], 1))
 
     @property
     def _is_plain(self) -> bool:
         """Whether the method must meet the measurement just as it is."""
         return bool(self.options.preset) or self.options.method == RICHARDSON_LUCY
-
-    def _specialist(self, problem: Problem) -> tuple[UnrolledNet, int, Problem] | None:
-        """A network that was trained for just such denoising, its stages, and the problem as it
-        was trained to take it. The user's own weights do everything."""
-        usual = self.options.method == FAST and not self.options.iterations
-        is_plain = engine.is_denoising(problem) and problem.mask is None
-        if not usual or self.priors.own_fast or not is_plain:
-            return None
-        if problem.y.shape[1] == 3 and self.developed:
-            return self.priors.camera, CAMERA_STAGES, dataclasses.replace(problem, clipped=None)
-        if problem.y.shape[1] == 1 and problem.trust is None:
-            return self.priors.grey, GREY_STAGES, problem
-        return None
 
     def _scene(
         self, problem: Problem, observer: Observers, stars: Tensor | float = 0.0
@@ -123,16 +122,16 @@ class Solver:
             self.left_lamps |= lamps.are_lost_in_noise(problem)
             problem, lights = engine.without_highlights(problem, priors.fast)
         net = priors.volume if problem.is_volume and needs_net else priors.fast
-        observe, options, taken = observer(lights + stars), self.options, problem
-        if specialist := self._specialist(problem):
-            net, stages, taken = specialist
-            options = dataclasses.replace(options, iterations=stages)
+        options, is_whole = self.options, problem.mask is None and problem.trust is None
+        is_grey = engine.is_denoising(problem) and problem.y.shape[1] == 1 and is_whole
+        if is_grey and self.may_use_specialists:
+            net, options = priors.grey, dataclasses.replace(options, iterations=GREY_STAGES)
         self.ran_given_weights |= priors.is_given(net)
         solve = partial(engine.solve, options=options, net=net, denoisers=priors.denoisers())
-        x, found = solve(taken, observe=observe)
+        x, found = solve(problem, observe=observer(lights + stars))
         self.certificates += [found] if found else []
         if is_exposed and self.deep and not found:  # a certificate is for one solution
-            first, x = x, shadows.mended(taken, x, lambda rest: solve(rest, keep_flux=False)[0])
+            first, x = x, shadows.mended(problem, x, lambda rest: solve(rest, keep_flux=False)[0])
             self.saturated_by_shadows |= x is not first and lamps.has_saturated_area(measured)
         return x + lights, problem, x
 
@@ -164,6 +163,8 @@ class Solution:
     solver: Solver
     residual: np.ndarray | None  # on the measurement's grid, if it was asked for
     misfits: dict[tuple[int, int], Misfit] = dataclasses.field(default_factory=dict)  # by part
+    # By part: the noise that the denoiser read, as `sigma_g`; 0 where it left the part as it was.
+    sigma_read: dict[tuple[int, int], float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     floats_allowed: bool = False  # whether the planes may become floats, to lose nothing
@@ -197,8 +198,8 @@ def squared_error(
     truth: Reference,
     where: tuple[Any, ...],
     weight: np.ndarray,
-    used: Callable[[Tensor], np.ndarray],
-    x: Tensor,
+    used: Callable[[T], np.ndarray],
+    x: T,
 ) -> Tensor:
     """Summed over the part of an iterate that is `used`, which lies at `where` in the truth."""
     result, clean = truth.pair(units.to_counts(used(x)), where)

@@ -8,7 +8,10 @@ from typing import Any
 from icrestore.degradation import Degradation
 from icrestore.engine.solvers import defaults
 from icrestore.engine.solvers.certificate import Certificate
+from icrestore.engine.solvers.unrolled import UnrolledNet
+from icrestore.engine.solvers.volume import VolumeNet
 from icrestore.evaluation import Scores, evaluate
+from icrestore.fast.denoiser import DenoiserNet
 from icrestore.io.picture import Picture
 from icrestore.options import flag
 from icrestore.pipeline import hedging, history
@@ -16,6 +19,11 @@ from icrestore.pipeline.read import Measurement
 from icrestore.pipeline.result import Result
 from icrestore.pipeline.solver import Solution, Solver
 
+WEIGHTS_FOR = {
+    UnrolledNet: "ordinary pictures",
+    VolumeNet: "volumes and star fields",
+    DenoiserNet: "pictures with no blur",
+}
 LISTED_PARTS = 6  # the notes name no more than this; the report has them all
 
 
@@ -42,16 +50,13 @@ def summarised(
         warnings.append(f"it had not settled after {len(rows)} iterations: give more --iterations")
     if solver.options.certified and not all(found.certified for found in solver.certificates):
         warnings.append("the run could not be certified: see its certificate, or try --denoiser gs")
-    if solver.ignored_weights:
-        kind = "ordinary pictures" if solver.priors.own_fast else "volumes and star fields"
+    if solver.ran_denoiser:
+        result = dataclasses.replace(result, report=result.report | {"one_pass": True})
+    if solver.priors.given_kind and solver.traces and not solver.ran_given_weights:
+        kind = WEIGHTS_FOR[solver.priors.given_kind]
         warnings.append(f"--denoiser holds weights for {kind}, so the bundled ones were used")
         result = dataclasses.replace(result, report=result.report | {"ignored_weights": True})
     return result.remarked(warnings=warnings)
-
-
-def _noise_of(part: Degradation) -> dict[str, Any]:
-    rest = {key: getattr(part, key) for key in ("offset", "channel_noise", "correlation")}
-    return {"noise": part.noise} | part.noise_parameters | {k: v for k, v in rest.items() if v}
 
 
 def parts_from(report: dict[str, Any], used: Degradation) -> dict[tuple[int, int], Degradation]:
@@ -73,14 +78,14 @@ def _notes_on_parts(used: Degradation) -> list[str]:
     """Planes that share one estimate share a note."""
     notes, sharing = [], dict[tuple[int, int], list[int]]()
     for (plane, channel), part in used.parts.items():
-        if _noise_of(part) != _noise_of(used):
+        if part.noise_settings != used.noise_settings:
             sharing.setdefault((id(part), channel), []).append(plane)
     for (_, channel), planes in list(sharing.items())[:LISTED_PARTS]:
         part = used.parts[planes[0], channel]
         named = f"{planes[0]}" + f" and {len(planes) - 1} more" * (len(planes) > 1)
         words = (
             f"{flag(key)} {','.join(map(str, value)) if isinstance(value, tuple) else value}"
-            for key, value in _noise_of(part).items()
+            for key, value in part.noise_settings.items()
         )
         notes.append(f"plane {named}, channel {channel} has noise of its own: {' '.join(words)}")
     if (more := len(sharing) - LISTED_PARTS) > 0:
@@ -94,7 +99,7 @@ def gathered(
     restored = Picture(measurement.assembled(solution.planes), measurement.picture.axes)
     result = summarised(restored, used, solution.solver, reference)
     if used.parts:
-        parts = [{"plane": p, "channel": c} | _noise_of(v) for (p, c), v in used.parts.items()]
+        parts = [{"plane": p, "channel": c} | v.noise_settings for (p, c), v in used.parts.items()]
         result = dataclasses.replace(result, report=result.report | {"parts": parts})
     if solution.residual is not None:
         residual = measurement.assembled(solution.residual, as_array=True)

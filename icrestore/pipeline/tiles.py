@@ -11,6 +11,7 @@ import numpy as np
 
 from icrestore.engine.priors.volume_unet import MULTIPLE
 from icrestore.errors import is_out_of_memory
+from icrestore.fast import denoiser
 from icrestore.layout import spaced
 
 Outcome = TypeVar("Outcome")
@@ -19,7 +20,7 @@ WHOLE = 1_000_000  # pixels of result that are solved in one piece
 SIDE = 768  # of a tile's core, in pixels of result
 HALVINGS, SMALLEST = 3, 96  # of that side if memory is short; beyond, a tile is mostly margin
 BLEND, CONTEXT = 8, 24  # half the cross-fade, and what the prior sees beyond it
-PLAIN_CONTEXT = 4  # the same where only noise is removed, which needs no open border
+PLAIN_CONTEXT = 12  # the same where only noise is removed, which needs no open border
 SAMPLED = 4  # one tile in so many, and at least so many
 BLOCK = 6_000_000  # voxels that are solved in one piece, at about 350 bytes each
 VOLUME_BLEND, VOLUME_HALO = (4, 8, 8), (8, 16, 16)
@@ -68,10 +69,15 @@ def cut(
         side = max(min(side, max(shape) * scale) >> halvings, SMALLEST)
     if (math.prod(shape) * scale**2 <= WHOLE and not halvings) or max(shape) * scale <= side:
         side, circular = max(shape) * scale, False
-    context = CONTEXT if any(radii) or scale > 1 else PLAIN_CONTEXT
+    context, grid = (CONTEXT, 8) if any(radii) or scale > 1 else (PLAIN_CONTEXT, denoiser.MULTIPLE)
     rows, columns = (
         _spans(
-            n, math.ceil(n * scale / side), math.ceil((context + 2 * r) / scale), scale, circular
+            n,
+            math.ceil(n * scale / side),
+            math.ceil((context + 2 * r) / scale),
+            scale,
+            circular,
+            grid=grid,
         )
         for n, r in zip(shape, radii, strict=True)
     )

@@ -89,6 +89,12 @@ def _denoiser(given: Any) -> str:
     return _DENOISERS.get(given) or Path(given).name
 
 
+def _tuning(options: Options) -> Iterator[str]:
+    tuned = {"strength": options.strength} if options.strength != 1 else {}
+    if tuned := tuned | options.weights:
+        yield f"It was given {_listed(f'{key} = {value:g}' for key, value in tuned.items())}."
+
+
 def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -> Iterator[str]:
     steps = _span(report["iterations"] for report in reports)
     s = "s" * (steps != "1")
@@ -100,10 +106,16 @@ def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -
         weights = _shares(
             (bundled if r.get("ignored_weights") else given for r in reports), len(reports)
         )
-        yield (
-            f"The method, fast, is an unrolled network, run for {steps} stage{s} with {weights}, "
-            "each a data step followed by a U-Net."
-        )
+        unrolled = [report["iterations"] for report in reports if not report.get("one_pass")]
+        ways = ["a U-Net that denoises in one pass"] * (len(unrolled) < len(reports))
+        if unrolled:
+            stages = f"{_span(unrolled)} stage{'s' * (max(unrolled) > 1)}"
+            ways.append(f"an unrolled network, run for {stages}")
+        each = ", each a data step followed by a U-Net" * bool(unrolled)
+        yield f"The method, fast, is {_listed(ways, 'or, under a blur,')} with {weights}{each}."
+        if not unrolled:
+            yield from _tuning(options)
+            return
     elif options.method == RICHARDSON_LUCY:
         yield f"The method was Richardson-Lucy deconvolution, run for {steps} iteration{s}."
         return
@@ -128,9 +140,7 @@ def _solver(options: Options, denoisers: Sequence[Any], reports: list[Report]) -
         yield "The data fidelity was Gaussian."
     else:
         yield "The data fidelity followed the noise model, in the manner of Qin et al."
-    tuned = {"strength": options.strength} if options.strength != 1 else {}
-    if tuned := tuned | options.weights:
-        yield f"It was given {_listed(f'{key} = {value:g}' for key, value in tuned.items())}."
+    yield from _tuning(options)
     if options.certified:
         yield "Its steps were shortened towards the conditions of that paper's convergence theorem."
 
@@ -185,6 +195,9 @@ def _noise(reports: list[Report]) -> Iterator[str]:
         lead = "Noise" if len(own) == len(reports) else f"In {_images(len(own))}, noise"
         values = f", with {_listed(parts)}" if parts else ""
         yield f"{lead} was modelled as {NOISES.get(name, name)}{values}."
+    if count := sum(bool(report.get("noise_is_read")) for report in reports):
+        words = "the network read it from the pixels, and this model only describes it"
+        yield f"Where noise alone was removed, {_shares([words] * count, len(reports))}."
     for key, words in (
         ("correlation", "correlated between neighbouring pixels"),
         ("channel_noise", "of a different strength in each channel"),

@@ -20,7 +20,7 @@ from icrestore.io.tone import stated_curve
 from icrestore.paper.cameras import aligned
 from icrestore.paper.content import stacks
 from icrestore.psf import shapes, varying
-from icrestore.training import cameras, problems
+from icrestore.training import cameras, problems, sensors
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 NOISE = "--noise gaussian --sigma-g 2"
@@ -126,10 +126,11 @@ def test_lamps_in_a_night_jpeg(photo):
 
 def test_a_cameras_noise_is_left_to_its_own_network(photo):
     x = ndimage.zoom(photo[40:120, 90:170], (2, 2, 1)).clip(0, 1)
-    y, x = map(as_bytes, cameras.photograph(np.random.default_rng(3), x, 6 / 255))
+    y, x = cameras.developed_noise(rng := np.random.default_rng(3), x, 6 / 255)
+    y, x = as_bytes(sensors.compressed(rng, y, 93)), as_bytes(x)
     result = icrestore.restore(y, kernel="none")
     general = icrestore.restore(y, kernel="none", iterations=6)
-    assert (result.iterations, result.warnings) == (2, [])
+    assert (result.iterations, result.warnings) == (1, [])
     assert gain(y, result, x) > max(gain(y, general, x), 2.5)
 
 

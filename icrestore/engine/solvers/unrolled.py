@@ -15,7 +15,7 @@ from icrestore.engine.operators.fourier import is_constant
 from icrestore.engine.priors.unet import EMBEDDING, Memory, UNet
 from icrestore.engine.problem import Problem
 
-STAGES, GREY_STAGES, CAMERA_STAGES = 6, 4, 2
+STAGES, GREY_STAGES = 6, 4
 WIDTHS = (48, 80, 112)
 # Conjugate gradients end at TOLERANCE, which costs under 0.04 dB on held-out pictures, or else at:
 MOST_STEPS, TRAINING_STEPS, VARYING_STEPS = 22, 8, 6  # the last, where the blur changes across
