@@ -27,9 +27,7 @@ from icrestore.pipeline.solver import Solution, Solver, squared_error
 # it was, and between UNLIKELY and CERTAIN the user is told, unless little is at stake.
 UNLIKELY, LIKELY, CERTAIN = 0.2, 0.5, 0.9
 SLIGHT = 0.02  # of the picture's range: a change of 34 dB
-SPIKE = (
-    12  # deviations of the noise around it, past which a removed value is told of as a hot pixel
-)
+SPIKE = 12  # deviations of the noise, past which a removed value is reported as a hot pixel
 # The mean step of a JPEG's luma table, about that of quality 50. On finer ones, held-out
 # photographs lose as much grain and texture as they gain.
 COARSE_STEP = 55

@@ -210,8 +210,8 @@ def test_the_reports_of_a_volume(cli, monkeypatch):
     """With each plane only denoised, so as not to depend on the solver."""
     from icrestore.pipeline import restoration  # noqa: PLC0415
 
-    def by_planes(measurement, known, priors):
-        return measurement, [known]
+    def by_planes(measurement, known, priors, in_one_pass):
+        return [(measurement, known)]
 
     def solve(*arguments, real=restoration.solve):
         return real(*arguments[:-1], arguments[-1].without_blur())

@@ -73,7 +73,10 @@ def test_soap_beats_adam_on_an_ill_conditioned_regression():
     assert errors[0] < 0.5 * errors[1]
 
 
-def test_problems_are_described_truthfully(patches):
+def test_problems_are_described_truthfully(patches, monkeypatch):
+    """But for the filter of a reduced picture, which is misstated on purpose, and here is not."""
+    reduction = problems.shapes.reduction
+    monkeypatch.setattr(problems.shapes, "reduction", lambda scale, *_: reduction(scale))
     for _ in range(60):
         problem, x, _ = random_problem(patches, 2, 48)
         z = problem.operator.forward(x)
