@@ -89,14 +89,16 @@ class Part(NamedTuple):
         def tensor(array: np.ndarray) -> Tensor:
             return torch.from_numpy(np.ascontiguousarray(array, np.float32))[None].to(device)
 
-        window = np.s_[:, *(slice(s.source[0], s.source[-1] + 1) for s in (rows, columns))]
-        y = tensor(self.units.to_working(self.counts[window]))
+        def cut(array: np.ndarray) -> np.ndarray:
+            return array[:, rows.source[:, None], columns.source]
+
+        y = tensor(self.units.to_working(cut(self.counts)))
         known = y.isfinite().all(1, keepdim=True).to(y.dtype)
         y, sigma = y.nan_to_num(0, 0, 0).clamp(-1e12, 1e12), torch.zeros_like(known)
         if self.law is not None:
             level = y if self.law.uniform else local_mean(y) / local_mean(known).clamp_min(1e-6)
             sigma = self.law.variance(level + self.units.pedestal).sqrt() * tensor(
-                self.factors[window]
+                cut(self.factors)
             )
         facts = torch.tensor([[self.facts.get(name, 0.0) for name in FACTS]], dtype=y.dtype)
         facts = torch.cat([facts, self.tables], 1).to(device)
@@ -106,7 +108,7 @@ class Part(NamedTuple):
 def takes(solver: Solver, measurement: Measurement, reading: Degradation) -> bool:
     """Whether the denoiser solves a picture under that reading, in place of the unrolled networks.
 
-    The bundled weights are ahead of those only on damage that no law describes: what a camera's
+    The bundled weights are a match for those only on damage that no law describes: what a camera's
     processing leaves in colour, and a coarse JPEG's. The user's own weights take any noise.
     """
     is_gaussian = solver.options.fidelity == "gaussian"

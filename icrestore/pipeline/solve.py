@@ -59,7 +59,9 @@ def solve(
     del result
     each(measurement, degradation, truth, solution, halvings)
     if not solver.traces and scale == 1:  # nothing was done, so it keeps its type too
-        solution.planes, solution.notes = planes.copy(), []
+        solution.notes = []
+        if solution.planes.dtype != planes.dtype:
+            solution.planes = planes.copy()
     result = solution.planes
     for plane, outside in measurement.outside.items():
         kept = planes[plane, :colours].repeat(scale, 1).repeat(scale, 2)
@@ -86,9 +88,7 @@ def _solve_planes(
     solution.solver.pieces = len(planes) * len(measurement.groups) * len(cuts)
     for plane, group in measurement.parts():
         own = dataclasses.replace(measurement.seen_by(plane, group, degradation), parts={})
-        if own.is_harmless:
-            continue
-        if denoising.takes(solution.solver, measurement, own):
+        if not own.is_harmless and denoising.takes(solution.solver, measurement, own):
             denoising.solve_part(measurement, plane, group, own, cuts, truth, solution)
         elif not (own.is_silent and own.is_sharp):
             _part(measurement, plane, group, own, cuts, truth, solution)

@@ -118,6 +118,17 @@ def test_one_missing_pixel_changes_only_its_surroundings(photo, rng):
     assert np.abs(denoised(y) - whole)[24:].max() < 0.5 / 255
 
 
+def test_tiles_that_wrap_round_a_circular_border(photo, rng, monkeypatch):
+    y = photo + demosaicked(rng.normal(0, 0.15, photo.shape))
+    whole = restore(y, kernel="none").image
+    monkeypatch.setattr(tiles, "WHOLE", 0)
+    monkeypatch.setattr(tiles, "SIDE", 130)
+    found = restore(y, kernel="none", boundary="circular")
+    assert found.report["one_pass"]
+    inner = np.s_[16:-16, 16:-16]
+    assert abs(gain(whole[inner], found.image[inner], photo[inner])) < 0.1
+
+
 def test_tiles_leave_no_seam(photo, rng, monkeypatch):
     y = photo + rng.normal(0, 0.06, photo.shape)
     whole = denoised(y)
